@@ -1,0 +1,1 @@
+"""Formulas, tables and labels in; checked arrays out. Private."""

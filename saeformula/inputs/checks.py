@@ -1,0 +1,106 @@
+"""Checks on a sample that several models share. Each names the cause and the remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from saeformula.errors import DataError, FormulaError, count, first_few
+from saeformula.inputs.sample import Sample
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.linalg import first_dependency, triangular_factor
+
+
+def full_rank_factor(sample: Sample) -> Array:
+    """Return the triangular factor of the sampled rows' design, refusing collinearity."""
+    exog = sample.rows.exog if sample.sampled.all() else sample.rows.exog[sample.sampled]
+    require_enough_rows(sample)
+    factor = triangular_factor(exog)
+    require_full_rank(factor, sample.design.fixed.names)
+    return factor
+
+
+def require_enough_rows(sample: Sample) -> None:
+    """Refuse a design with no column, or with no more sampled rows than columns."""
+    n_rows, n_columns = int(sample.sampled.sum()), sample.rows.exog.shape[1]
+    if not n_columns:
+        raise FormulaError("The formula has no terms and no intercept. Write 'y ~ 1' at least.")
+    if n_rows <= n_columns:
+        noun = "sampled area" if sample.level == "area" else "row"
+        raise DataError(
+            f"The model has {count(n_columns, 'coefficient')} but only {count(n_rows, noun)}, "
+            f"and needs at least {n_columns + 1}. Use fewer terms or more areas."
+        )
+
+
+def require_full_rank(factor: Array, names: Sequence[str]) -> None:
+    """Refuse collinear or constant design columns, given the design's triangular factor."""
+    found = first_dependency(factor)
+    if found is None:
+        return
+    column, partners = names[found[0]], [names[position] for position in found[1]]
+    if not partners:
+        cause = "is zero in every sampled row"
+    elif partners in (["Intercept"], ["const"]):
+        cause = "is constant, so it is collinear with the intercept"
+    else:
+        cause = f"is collinear with {first_few(partners)}"
+    raise DataError(
+        f"The design column {column!r} {cause}, and its coefficient cannot be estimated. "
+        "Remove it from the formula, or merge the level with another."
+    )
+
+
+def require_areas(n_areas: int, least: int, purpose: str, remedy: str) -> None:
+    """Refuse fewer than ``least`` sampled areas."""
+    if n_areas < least:
+        raise DataError(
+            f"{purpose} needs at least {least} sampled areas with these terms, and there "
+            f"{'is' if n_areas == 1 else 'are'} {n_areas}. {remedy}."
+        )
+
+
+def require_replication(sample: Sample) -> None:
+    """Refuse a unit-level sample with one unit in every area."""
+    if sample.counts.max() == 1:
+        raise DataError(
+            f"Every area of {first_few(sample.areas.names)} has one unit, so the variation "
+            "between and within areas cannot be told apart. Check that this column names areas, "
+            "not units; for one row per area use sae.fh."
+        )
+
+
+def positive(sample: Sample, argument: str) -> Array:
+    """Return a per-row argument, refusing values of sampled rows that are not positive."""
+    values = sample.numbers[argument]
+    bad = sample.sampled & (values <= 0)
+    if bad.any():
+        raise DataError(
+            f"{sample.describe(argument)} must be positive, but is zero or negative in areas "
+            f"{sample.areas_where(bad)}. Correct the values or drop those rows."
+        )
+    return values
+
+
+def sampling_variances(sample: Sample, argument: str = "vardir") -> Array:
+    """Return the sampling variances, refusing those that are negative or zero up to rounding."""
+    if argument not in sample.numbers:
+        raise DataError(f"`{argument}` is required: the sampling variance of each direct estimate.")
+    values = sample.numbers[argument]
+    negative = sample.sampled & (values < 0)
+    if negative.any():
+        raise DataError(
+            f"The sampling variance {sample.describe(argument)} is negative in areas "
+            f"{sample.areas_where(negative)}. Give the squared standard error of each estimate."
+        )
+    rounding = np.maximum(1e-14 * np.median(values[sample.sampled]), (1e-14 * sample.endog) ** 2)
+    zero = sample.sampled & (values <= rounding)
+    if zero.any():
+        raise DataError(
+            f"The sampling variance {sample.describe(argument)} is zero, up to rounding, in areas "
+            f"{sample.areas_where(zero)}, which would make their direct estimates exact. Smooth "
+            "the variances (sae.direct(..., smooth=True)), or set the response to NaN there to "
+            "treat them as unsampled."
+        )
+    return values

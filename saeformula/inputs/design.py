@@ -1,0 +1,112 @@
+"""The design of a model: how a table becomes areas and design rows, in the fit and after."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError, first_few
+from saeformula.inputs import frames
+from saeformula.inputs.labels import code_areas
+from saeformula.inputs.terms import Columns, FormulaTerms, complete_column
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import Rows
+
+
+class ArrayTerms:
+    """The columns of an ``exog`` array, found again by name in new data."""
+
+    factor_columns: Sequence[Any] = ()
+
+    def __init__(self, columns: Sequence[Any], matrix: Array) -> None:
+        self.names = [str(name) for name in columns]
+        self._keys = list(columns)
+        self._is_one = (matrix == 1).all(axis=0)
+        self.columns = [key for key, one in zip(columns, self._is_one, strict=True) if not one]
+        self.term_columns = {name: [position] for position, name in enumerate(self.names)}
+
+    def matrix(self, columns: Columns, table: str, n_rows: int) -> Array:
+        """Return the columns side by side. The constant need not be among them."""
+        matrix = np.ones((n_rows, len(self.names)), order="F")
+        for position in np.flatnonzero(~self._is_one):
+            key = self._keys[position]
+            matrix[:, position] = frames.as_numbers(columns[key], f"Column {key!r} of `{table}`")
+        return matrix
+
+    def matrix_from_means(self, means: pd.DataFrame, area_factors: Sequence[Any]) -> Array:
+        """Every column is linear in itself, so means are read as rows are."""
+        columns = {name: complete_column(means, name, "means") for name in self.columns}
+        return self.matrix(columns, "means", len(means))
+
+
+Terms = FormulaTerms | ArrayTerms
+
+
+def require_finite(matrix: Array, names: Sequence[str], rows: pd.Index, table: str) -> None:
+    """Refuse an infinite or undefined value, naming its column and rows."""
+    finite = np.isfinite(matrix)
+    if finite.all():
+        return
+    column = int(finite.all(axis=0).argmin())
+    raise DataError(
+        f"{names[column]!r} is infinite or undefined in rows {first_few(rows[~finite[:, column]])} "
+        f"of `{table}`, as after a log of zero or a division by zero. Correct the values, change "
+        "the term, or drop the rows."
+    )
+
+
+@dataclass(frozen=True)
+class Design:
+    """The learned parts of a formula. ``area_columns`` is empty if the index names areas."""
+
+    fixed: Terms
+    area_columns: tuple[Any, ...]
+    offset: Terms | None = None
+    slopes: Terms | None = None
+
+    @property
+    def parts(self) -> list[Terms]:
+        """The parts that the model has."""
+        return [part for part in (self.fixed, self.offset, self.slopes) if part is not None]
+
+    @property
+    def columns(self) -> list[Any]:
+        """The covariate columns that new data must have."""
+        return list(dict.fromkeys(name for part in self.parts for name in part.columns))
+
+    def build(self, evaluate: Callable[[Any], Array], index: pd.Index, table: str) -> Rows:
+        """Apply ``evaluate`` to each part, and check that the values are finite."""
+
+        def checked(part: Terms) -> Array:
+            matrix = evaluate(part)
+            require_finite(matrix, part.names, index, table)
+            return matrix
+
+        return Rows(
+            exog=checked(self.fixed),
+            offset=checked(self.offset)[:, 0] if self.offset else np.zeros(len(index)),
+            slopes=checked(self.slopes) if self.slopes else None,
+        )
+
+    def rows(self, frame: pd.DataFrame, table: str) -> Rows:
+        """Return the design rows of new data. ``table`` names them in messages."""
+        columns = {name: complete_column(frame, name, table) for name in self.columns}
+        return self.build(lambda part: part.matrix(columns, table, len(frame)), frame.index, table)
+
+    def areas(self, frame: pd.DataFrame, table: str) -> tuple[Array, pd.Index]:
+        """Return each row's position in the distinct area labels of new data, and those."""
+        if self.area_columns:
+            columns = [complete_column(frame, name, table) for name in self.area_columns]
+        else:
+            columns = index_columns(frame)
+        return code_areas(columns, sort=False)
+
+
+def index_columns(frame: pd.DataFrame) -> list[pd.Series]:
+    """Return the levels of a frame's index as plain columns."""
+    levels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
+    return [frames.plain_column(pd.Series(level)) for level in levels]

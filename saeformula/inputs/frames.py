@@ -1,0 +1,148 @@
+"""Tables and columns of any flavour, as plain pandas and NumPy."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError, first_few
+from saeformula.numerics.arrays import Array
+
+_NUMBER = re.compile(r"\s*[-+−]?[$€£¥]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%$€£¥]?\s*")
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+# Whole numbers written as text are taken for codes up to this many distinct values.
+_MOST_TEXT_CODES = 20
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Return a pandas, Polars or Arrow table, or a dict of columns, as a pandas frame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, dict):
+        return pd.DataFrame(data)
+    import narwhals
+
+    try:
+        table = narwhals.from_native(data, eager_only=True)
+    except TypeError:
+        raise DataError(
+            f"`{argument}` must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
+            "Read a file with sae.read_table(path), and collect a lazy table first."
+        ) from None
+    try:
+        return table.to_pandas()
+    except ImportError:
+        # Polars needs pyarrow for to_pandas, and pyarrow is only an extra.
+        return pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
+
+
+def suggest(name: Any, candidates: Iterable[Any]) -> str:
+    """Return `` Did you mean ...?`` if some of ``candidates`` resemble ``name``."""
+    known = {str(candidate).casefold(): candidate for candidate in candidates}
+    close = difflib.get_close_matches(str(name).casefold(), known, n=3, cutoff=0.7)
+    return f" Did you mean {first_few(known[key] for key in close)}?" if close else ""
+
+
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Tell whether ``name`` is a column or a named level of the index."""
+    return name in frame.columns or (name is not None and name in frame.index.names)
+
+
+def get_column(frame: pd.DataFrame, name: Any, table: str = "data") -> pd.Series:
+    """Return a column, or a named level of the index, with a NumPy or categorical dtype."""
+    if name in frame.columns:
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"`{table}` has several columns named {name!r}. Rename or drop one.")
+    elif has_column(frame, name):
+        column = pd.Series(frame.index.get_level_values(name))
+    else:
+        raise DataError(
+            f"`{table}` has no column {name!r}.{suggest(name, frame.columns)} "
+            f"Its columns are {first_few(frame.columns, limit=12)}."
+        )
+    return plain_column(column)
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """Give nullable, Arrow-backed and object columns the NumPy dtype of what they hold.
+
+    The index is reset, so that repeated index labels can do no harm later.
+    """
+    dtype = column.dtype
+    values: Any = column.array
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        values = column.to_numpy()
+    elif isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "Mm":
+        pass
+    elif dtype.kind in "iufb":
+        if dtype.kind == "f" or column.hasnans:
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            values = column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
+    elif not isinstance(dtype, pd.StringDtype):
+        values = column.to_numpy(dtype=object, na_value=None)
+        kind = pd.api.types.infer_dtype(values, skipna=True)
+        if kind in ("integer", "boolean") and not column.hasnans:
+            values = np.array(values.tolist())
+        elif kind in (*_NUMERIC_KINDS, "boolean"):
+            values = np.where(pd.isna(values), np.nan, values).astype(float)
+    return pd.Series(values, name=column.name, dtype=values.dtype, copy=False)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Tell whether a plain column holds text or categories."""
+    return column.dtype.kind not in "iufbMm"
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Flag missing values. Blank text counts as missing."""
+    missing = column.isna().to_numpy()
+    if is_text(column):
+        blanks = [
+            value for value in column.unique() if isinstance(value, str) and not value.strip()
+        ]
+        if blanks:
+            missing = missing | column.isin(blanks).to_numpy()
+    return missing
+
+
+def as_numbers(column: pd.Series, description: str) -> Array:
+    """Return a plain column as floats, or say why it does not hold numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = plain_column(column.astype(object))
+    if column.dtype.kind in "iufb":
+        return column.to_numpy(dtype=float)
+    if is_missing(column).all():
+        return np.full(len(column), np.nan)
+    values = column.dropna().unique()
+    odd = values[np.isnan(pd.to_numeric(values.astype(str), errors="coerce").astype(float))]
+    raise DataError(
+        f"{description} must hold numbers, but holds text such as "
+        f"{first_few(odd if len(odd) else values, limit=3)}. Convert it with pd.to_numeric, "
+        "or read the file with sae.read_table, which knows decimal commas and missing marks."
+    )
+
+
+def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
+    """Refuse a text covariate that looks like a measurement, which would become dummies."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    values = [str(value) for value in column.unique()]
+    numbers = [value for value in values if _NUMBER.fullmatch(value)]
+    if 2 * len(numbers) <= len(values):
+        return
+    few = len(values) <= min(_MOST_TEXT_CODES, max(2, len(column) // 3))
+    if few and all(value.isdigit() for value in numbers):
+        return
+    odd = [value for value in values if not re.fullmatch(r"-?\d+(\.\d+)?", value)]
+    raise DataError(
+        f"Column {name!r} looks numeric but is stored as text ({first_few(odd or values, 3)}), so "
+        f"it would become {len(values) - 1:,} dummies. Convert it with pd.to_numeric or read the "
+        f"file with sae.read_table; if these are codes, write C({name}) in the formula."
+    )

@@ -1,0 +1,64 @@
+"""The functions and constants that a formula borrows from its caller."""
+
+from __future__ import annotations
+
+import builtins
+import keyword
+from collections.abc import Container, Iterable, Mapping
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import FormulaError, caller_frame, first_few
+from saeformula.inputs.frames import suggest
+
+
+class Borrowed(dict[str, Any]):
+    """Names taken from the caller. Lambdas and local functions among them pickle by value."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (cloudpickle.dumps(dict(self)),)
+
+
+def _unpickle(payload: bytes) -> Borrowed:
+    return Borrowed(cloudpickle.loads(payload))
+
+
+def borrow(names: Iterable[str], provided: Container[str], frame: pd.DataFrame) -> Borrowed:
+    """Look up, where the user's call was made, the words of a formula that are no column.
+
+    Only these are kept, so results hold nothing else of the caller's namespace. A variable
+    with a value per row is refused, since nothing ties it to the rows or to a census.
+    """
+    caller = caller_frame()[0]
+    scope: Mapping[str, Any] = {**caller.f_globals, **caller.f_locals}
+    borrowed = Borrowed()
+    for name in names:
+        root = name.partition(".")[0]
+        if root in provided and not callable(scope.get(root)):
+            continue
+        if root not in scope:
+            if keyword.iskeyword(name) or hasattr(builtins, name):
+                continue
+            raise unknown_column(name, frame)
+        value = scope[root]
+        is_table = isinstance(value, pd.DataFrame | pd.Series)
+        is_sequence = isinstance(value, list | tuple) or np.shape(getattr(value, "T", 0)) != ()
+        if is_table or (is_sequence and len(value) == len(frame)):
+            raise FormulaError(
+                f"{name!r} in the formula is a variable of yours, not a column of `data`. "
+                f"Add it as a column: data.assign({root}=...)."
+            )
+        borrowed[root] = value
+    return borrowed
+
+
+def unknown_column(name: str, frame: pd.DataFrame) -> FormulaError:
+    """Build the error for a word of the formula that names nothing."""
+    return FormulaError(
+        f"The formula uses {name!r}, but `data` has no such column.{suggest(name, frame.columns)} "
+        f"Its columns are {first_few(frame.columns, limit=12)}. "
+        "Put a name with spaces or signs in backticks."
+    )

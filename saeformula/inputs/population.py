@@ -1,0 +1,183 @@
+"""Population tables (means, a census, or the units outside the sample) as targets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError, DataWarning, OptionError, count, first_few, warn
+from saeformula.inputs import frames, labels
+from saeformula.inputs.sample import Sample
+from saeformula.inputs.terms import complete_column
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import Rows, Target, at_positions
+
+
+@dataclass(frozen=True)
+class Population:
+    """The areas to predict, in the order of the output."""
+
+    areas: pd.Index
+    target: Target
+
+
+def which_table(means: Any, popsize: Any, census: Any, nonsample: Any) -> tuple[str | None, Any]:
+    """Return the name and value of the one population table that was given, if any."""
+    tables = {"means": means, "census": census, "nonsample": nonsample}
+    given = [name for name, table in tables.items() if table is not None]
+    if len(given) > 1:
+        raise OptionError(f"Give only one of means, census and nonsample, not {first_few(given)}.")
+    if popsize is not None and given != ["means"]:
+        raise OptionError(
+            "`popsize` goes with `means`. With census or nonsample the sizes are counted from "
+            "the rows, so leave it out."
+        )
+    return (given[0], tables[given[0]]) if given else (None, None)
+
+
+def read_population(sample: Sample, table: str, source: Any, popsize: Any = None) -> Population:
+    """Read the table that `which_table` chose."""
+    if sample.level != "unit" and (table != "means" or popsize is not None):
+        raise OptionError(
+            "An area-level model has no units, so it takes no census, nonsample or popsize. "
+            "Pass means=, with one row of covariates per area."
+        )
+    if table == "means":
+        areas, means, size = _read_means(sample, frames.as_frame(source, table), popsize)
+    else:
+        areas, means, size = _average_units(sample, source, table)
+    if sample.level == "unit":
+        order = labels.sort_order(areas)
+        areas, means, size = areas[order], means[order], None if size is None else size[order]
+    position = locate_areas(sample, areas, table)
+    if not sample.design.area_columns:
+        _require_same_rows(sample, areas, position, means)
+    if size is None:
+        return Population(areas, Target.infinite(position, means))
+    return Population(areas, _finite_target(sample, areas, position, means, size, table))
+
+
+def unit_batches(source: Any, columns: Sequence[Any], table: str) -> Iterator[pd.DataFrame]:
+    """Yield the rows of a census in batches that hold at least ``columns``."""
+    yield frames.as_frame(source, table)
+
+
+def locate_areas(sample: Sample, areas: pd.Index, table: str) -> Array:
+    """Find population areas among the sample's, and report sampled areas that are absent."""
+    position = labels.match_labels(areas, sample.areas, table)
+    absent = np.setdiff1d(np.arange(len(sample.areas)), position)
+    # An area-level table of new areas need not repeat the old ones.
+    if len(absent) and sample.level == "unit":
+        listed = labels.with_near_matches(sample.areas[absent], areas[position < 0])
+        if len(absent) == len(sample.areas):
+            raise DataError(
+                f"No area of the sample is in `{table}`. The sample has {listed}, and `{table}` "
+                f"has {first_few(areas)}. Label both tables in the same way, and include the "
+                "sampled areas."
+            )
+        warn(
+            f"`{table}` lacks {count(len(absent), 'sampled area')}: {listed}. They stay in the "
+            "fit but get no estimate. Check the labels if they should be there.",
+            DataWarning,
+        )
+    return position
+
+
+def require_population_covers_sample(areas: pd.Index, size: Array, n: Array, table: str) -> None:
+    """Refuse a population that is empty or smaller than its sample."""
+    short = (size < n) | (size <= 0)
+    if short.any():
+        remedy = "Correct `popsize`"
+        if table == "census":
+            remedy = "A census lists every unit; pass nonsample= if it leaves out the sampled ones"
+        raise DataError(
+            f"The population is empty or smaller than its sample in areas "
+            f"{first_few(areas[short])} (the first has {size[short][0]:g} units and "
+            f"{n[short][0]:g} sampled). {remedy}."
+        )
+
+
+def _read_means(
+    sample: Sample, frame: pd.DataFrame, popsize: Any
+) -> tuple[pd.Index, Rows, Array | None]:
+    if not len(frame):
+        raise DataError("`means` has no rows. Give it one row per area.")
+    codes, areas = sample.design.areas(frame, "means")
+    if len(areas) < len(frame):
+        raise DataError(
+            f"`means` takes one row per area, but {first_few(areas[np.bincount(codes) > 1])} "
+            "appear more than once. For a table of units pass census= instead."
+        )
+    if sample.level == "unit":
+        means = sample.design.build(
+            lambda part: part.matrix_from_means(frame, sample.area_factors), areas, "means"
+        )
+    else:
+        means = sample.design.rows(frame, "means")
+    if isinstance(popsize, str):
+        popsize = complete_column(frame, popsize, "means").set_axis(areas)
+    elif isinstance(popsize, pd.Series) and _is_column_of(popsize, frame):
+        popsize = popsize.set_axis(areas)
+    size = None if popsize is None else labels.numbers_by_area(popsize, areas, "popsize")
+    return areas, means, size
+
+
+def _is_column_of(series: pd.Series, frame: pd.DataFrame) -> bool:
+    return series.name in frame.columns and series.equals(frame[series.name])
+
+
+def _average_units(sample: Sample, source: Any, table: str) -> tuple[pd.Index, Rows, Array]:
+    design = sample.design
+    totals: pd.DataFrame | None = None
+    for batch in unit_batches(source, [*design.area_columns, *design.columns], table):
+        if not len(batch):
+            continue
+        codes, areas = design.areas(batch, table)
+        sums = design.rows(batch, table).sums(codes, len(areas))
+        part = pd.DataFrame(np.column_stack([sums, np.bincount(codes)]), index=areas)
+        totals = part if totals is None else totals.add(part, fill_value=0.0)
+    if totals is None:
+        raise DataError(f"`{table}` has no rows. Give it one row per population unit.")
+    sums, size = totals.to_numpy()[:, :-1], totals.to_numpy()[:, -1]
+    return totals.index, Rows.split(sums / size[:, None], sample.rows.exog.shape[1]), size
+
+
+def _finite_target(
+    sample: Sample, areas: pd.Index, position: Array, means: Rows, size: Array, table: str
+) -> Target:
+    n = at_positions(sample.counts, position)
+    if table == "nonsample":
+        return Target(position, means, n / (n + size), size)
+    require_population_covers_sample(areas, size, n, table)
+    rest_size = size - n
+    own = sample.mean_rows[position].table()
+    # With no units left the rest has weight zero, and any finite means will do.
+    lever = np.divide(n, rest_size, out=np.zeros(len(n)), where=rest_size > 0)
+    rest = means.table() + lever[:, None] * (means.table() - own)
+    return Target(position, Rows.split(rest, means.exog.shape[1]), n / size, rest_size)
+
+
+def _require_same_rows(sample: Sample, areas: pd.Index, position: Array, means: Rows) -> None:
+    """Keep a new table's default index 0, 1, ... from being taken for the fitted areas."""
+    same = np.isclose(means.exog, sample.rows.exog[position], rtol=1e-9, atol=0).all(axis=1)
+    clash = (position >= 0) & ~same
+    if clash.any():
+        raise DataError(
+            f"The index names the areas here, and the rows {first_few(areas[clash])} of the new "
+            "table have the labels of fitted areas but other covariates. Give new areas labels "
+            "of their own, or name the area in the formula: 'y ~ x | area'."
+        )
+
+
+def read_rows(sample: Sample, frame: pd.DataFrame) -> tuple[Rows, Array]:
+    """Return the design rows of ``newdata`` and each row's position among the fitted areas."""
+    rows = sample.design.rows(frame, "newdata")
+    codes, areas = sample.design.areas(frame, "newdata")
+    position = labels.match_labels(areas, sample.areas, "newdata")[codes]
+    if not sample.design.area_columns:
+        _require_same_rows(sample, areas[codes], position, rows)
+    return rows, position

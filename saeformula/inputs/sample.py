@@ -1,0 +1,366 @@
+"""The survey as checked arrays, from a formula and a frame or from arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError, DataWarning, FormulaError, choose, count, first_few, warn
+from saeformula.inputs import frames, labels
+from saeformula.inputs.design import ArrayTerms, Design, index_columns, require_finite
+from saeformula.inputs.formula import expand_dot, mentioned_names, parse_formula
+from saeformula.inputs.terms import FormulaTerms
+from saeformula.numerics.arrays import Array, group_sums
+from saeformula.numerics.targets import Rows, Target
+
+# unit: many rows an area, areas sorted. area: one row an area, in the rows' order.
+# panel: many rows an area, in the rows' order. In the last two a row with no response is kept.
+Level = Literal["unit", "area", "panel"]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The N rows that a model uses, in m areas.
+
+    Attributes
+    ----------
+    endog : (N,)
+        The response; NaN marks an unsampled row of an area-level model.
+    codes : (N,) int
+        Each row's position in ``areas``.
+    index : Index
+        The rows' labels in the user's table.
+    numbers, keys : dict
+        Per-row arguments by name: finite floats (NaN allowed in unsampled rows), and labels.
+    kept : (rows of the user's table,) bool
+        The row mask, for arguments that are not one column.
+    area_factors : list
+        Categorical columns that are constant within every area.
+    """
+
+    level: Level
+    formula: str | None
+    endog_name: str
+    endog: Array
+    rows: Rows
+    design: Design
+    codes: Array
+    areas: pd.Index
+    index: pd.Index
+    kept: Array
+    numbers: dict[str, Array] = field(default_factory=dict)
+    keys: dict[str, pd.Series] = field(default_factory=dict)
+    sources: dict[str, str] = field(default_factory=dict)
+    area_factors: list[Any] = field(default_factory=list)
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def sampled(self) -> Array:
+        """(N,) flags of the rows that have a response."""
+        return ~np.isnan(self.endog)
+
+    @cached_property
+    def counts(self) -> Array:
+        """(m,) numbers of rows in each area."""
+        return np.bincount(self.codes, minlength=len(self.areas))
+
+    @cached_property
+    def mean_rows(self) -> Rows:
+        """Each area's means of the design rows."""
+        if self.level == "area":
+            return self.rows
+        sums = self.rows.sums(self.codes, len(self.areas))
+        return Rows.split(sums / self.counts[:, None], self.rows.exog.shape[1])
+
+    def area_means(self, values: Array) -> Array:
+        """Return the (m,) area means of ``values`` (N,)."""
+        return group_sums(values, self.codes, len(self.areas)) / self.counts
+
+    @property
+    def default_target(self) -> Target:
+        """The sample's own areas at their own covariate means."""
+        return Target.infinite(np.arange(len(self.areas)), self.mean_rows, is_default=True)
+
+    def describe(self, argument: str) -> str:
+        """Name a per-row argument for a message, with its column if it has one."""
+        column = self.sources.get(argument)
+        return f"`{argument}`" + (f" (column {column!r})" if column else "")
+
+    def areas_where(self, rows: Array) -> str:
+        """List, for a message, the first few areas that have one of the flagged ``rows``."""
+        return first_few(self.areas[pd.unique(self.codes[rows])])
+
+
+def sample_from_formula(
+    formula: str,
+    data: Any,
+    *,
+    level: Level,
+    missing: str = "drop",
+    numbers: Mapping[str, Any] | None = None,
+    keys: Mapping[str, Any] | None = None,
+    allow_slopes: bool = False,
+) -> Sample:
+    """Evaluate a formula on a table under one row mask.
+
+    ``numbers`` and ``keys`` map the names of per-row arguments to a column name, an array
+    or a Series; those that are ``None`` are left out.
+    """
+    parsed = parse_formula(formula)
+    frame = frames.as_frame(data)
+    if not parsed.area and level != "area":
+        raise FormulaError(f"This model needs the area. Add it: '{formula} | area'.")
+    if parsed.slopes and not allow_slopes:
+        raise FormulaError(
+            f"This model has a random intercept only, not ({parsed.slopes} | ...). "
+            "Write (1 | area), or use sae.lmm for random slopes."
+        )
+    arguments = [*(numbers or {}).values(), *(keys or {}).values()]
+    taken = {*parsed.area, *mentioned_names(parsed.response), *mentioned_names(parsed.offset or "")}
+    taken.update(value for value in arguments if isinstance(value, str))
+    terms = expand_dot(parsed.terms, (name for name in frame.columns if name not in taken))
+    design = Design(
+        fixed=FormulaTerms(terms, frame),
+        area_columns=parsed.area,
+        offset=FormulaTerms(parsed.offset, frame, arithmetic=True) if parsed.offset else None,
+        slopes=FormulaTerms(parsed.slopes, frame) if parsed.slopes else None,
+    )
+    if len(parsed.area) == 1 and parsed.area[0] in design.columns:
+        raise FormulaError(
+            f"The area column {parsed.area[0]!r} is also among the terms, where it would take up "
+            "the area effects. Name it after `|` only."
+        )
+    response = FormulaTerms(parsed.response, frame, arithmetic=True)
+    reader = _Reader(frame, design, level, numbers or {}, keys or {})
+    return reader.read(response, parsed.response.strip("`"), missing, formula)
+
+
+def sample_from_arrays(
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    *,
+    level: Level,
+    missing: str = "drop",
+    numbers: Mapping[str, Any] | None = None,
+    keys: Mapping[str, Any] | None = None,
+    slopes: Any = None,
+) -> Sample:
+    """Do as `sample_from_formula` for a model given as arrays. No constant is added."""
+    if groups is None and level != "area":
+        raise DataError("This model needs `groups`: the area of each row.")
+    if np.ndim(endog) != 1:
+        raise DataError("`endog` must be one-dimensional, with one value per row.")
+    indexed = (v.index for v in (endog, exog, groups) if isinstance(v, pd.Series | pd.DataFrame))
+    empty = pd.DataFrame(index=next(indexed, pd.RangeIndex(len(endog))))
+    columns = {"_endog_": row_argument(endog, empty, "endog")}
+
+    def terms_of(table: Any, argument: str, prefix: str) -> ArrayTerms:
+        named = _named_columns(table, empty, argument, prefix)
+        columns.update(named)
+        matrix = np.column_stack([frames.as_numbers(v, f"Column {k!r}") for k, v in named.items()])
+        return ArrayTerms(list(named), np.where(np.isnan(matrix), 1.0, matrix))
+
+    fixed = terms_of(exog, "exog", "x")
+    random = None if slopes is None else terms_of(slopes, "exog_re", "z")
+    area_columns: tuple[Any, ...] = ()
+    if groups is not None:
+        area_columns = (getattr(groups, "name", None) or "area",)
+        columns[area_columns[0]] = row_argument(groups, empty, "groups")
+    name = str(getattr(endog, "name", None) or "y")
+    response_key = "endog" if name in columns else name
+    columns[response_key] = columns.pop("_endog_")
+    frame = pd.DataFrame(columns).set_axis(empty.index)
+    design = Design(fixed, area_columns, slopes=random)
+    response = FormulaTerms(f"`{response_key}`", frame, arithmetic=True)
+    return _Reader(frame, design, level, numbers or {}, keys or {}).read(response, name, missing)
+
+
+def _named_columns(
+    table: Any, frame: pd.DataFrame, argument: str, prefix: str
+) -> dict[Any, pd.Series]:
+    if isinstance(table, pd.Series):
+        table = table.to_frame(table.name or f"{prefix}1")
+    if hasattr(table, "columns"):
+        source = frames.as_frame(table, argument)
+        if not source.columns.is_unique:
+            raise DataError(f"`{argument}` has two columns of one name. Rename or drop one.")
+        return {name: row_argument(source[name], frame, argument) for name in source.columns}
+    matrix = np.asarray(table)
+    if matrix.ndim not in (1, 2) or not matrix.size:
+        raise DataError(f"`{argument}` must be a matrix with one row per observation.")
+    named: dict[Any, pd.Series] = {}
+    for column in matrix.reshape(len(matrix), -1).T:
+        constant = "const" not in named and (column == 1).all()
+        name = "const" if constant else f"{prefix}{len(named) + ('const' not in named)}"
+        named[name] = row_argument(column, frame, argument)
+    return named
+
+
+def row_argument(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
+    """Return a column name, an array or a Series (matched by index) as a column of ``frame``."""
+    if isinstance(value, str):
+        return frames.get_column(frame, value)
+    if not isinstance(value, pd.Series):
+        if np.shape(value) != (len(frame),):
+            raise DataError(
+                f"`{argument}` must be a column name, or hold one value for each of the "
+                f"{len(frame):,} rows; it has shape {np.shape(value)}."
+            )
+        return frames.plain_column(
+            pd.Series(value if isinstance(value, list) else np.asarray(value))
+        )
+    if not value.index.equals(frame.index):
+        if not value.index.is_unique or not frame.index.is_unique:
+            raise DataError(
+                f"`{argument}` is a Series, but repeated index labels keep it from being matched "
+                "to the rows. Pass a column name, or call reset_index(drop=True) first."
+            )
+        positions = value.index.get_indexer(frame.index)
+        if (positions < 0).any():
+            raise DataError(
+                f"`{argument}` is a Series whose index lacks the rows "
+                f"{first_few(frame.index[positions < 0])}. Give it the index of the data, or "
+                "pass a column name."
+            )
+        value = value.iloc[positions]
+    return frames.plain_column(value)
+
+
+class _Reader:
+    """Gathers every column that a model uses, so that one mask covers them all."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        design: Design,
+        level: Level,
+        numbers: Mapping[str, Any],
+        keys: Mapping[str, Any],
+    ) -> None:
+        if not len(frame):
+            raise DataError("`data` has no rows. Check the filter that produced it.")
+        self.frame, self.design, self.level = frame, design, level
+        self.covariates = {name: frames.get_column(frame, name) for name in design.columns}
+        named = [frames.get_column(frame, name) for name in design.area_columns]
+        self.area = named or index_columns(frame)
+        self.sources = {k: v for k, v in {**numbers, **keys}.items() if isinstance(v, str)}
+        self.keys = {k: self._argument(v, k) for k, v in keys.items() if v is not None}
+        self.numbers = {
+            k: frames.as_numbers(self._argument(v, k), repr(self.sources.get(k, k)))
+            for k, v in numbers.items()
+            if v is not None
+        }
+
+    def _argument(self, value: Any, argument: str) -> pd.Series:
+        by_area = isinstance(value, pd.Series) and not value.index.equals(self.frame.index)
+        if by_area and tuple(value.index.names) == self.design.area_columns:
+            known = ~np.any([frames.is_missing(column) for column in self.area], axis=0)
+            codes, areas = labels.code_areas([column[known] for column in self.area], sort=False)
+            column = labels.column_by_area(value, areas, argument).iloc[codes]
+            return column.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+        return row_argument(value, self.frame, argument)
+
+    def _mask(self, no_response: dict[Any, Array], missing: str) -> tuple[Array, tuple[str, ...]]:
+        sampled = ~np.any(list(no_response.values()), axis=0)
+        gaps = dict(no_response) if self.level == "unit" else {}
+        gaps.update({name: frames.is_missing(v) for name, v in self.covariates.items()})
+        gaps.update({v.name or "the index": frames.is_missing(v) for v in self.area})
+        gaps.update({self.sources.get(k, k): frames.is_missing(v) for k, v in self.keys.items()})
+        for argument, values in self.numbers.items():
+            name = self.sources.get(argument, argument)
+            gaps[name] = gaps.get(name, False) | (np.isnan(values) & sampled)
+        gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+        refuse = choose(missing, ("drop", "raise"), "missing") == "raise"
+        if not gaps:
+            return np.ones(len(sampled), dtype=bool), ()
+        dropped = np.any(list(gaps.values()), axis=0)
+        columns = ", ".join(f"{name!r} ({gap.sum():,})" for name, gap in gaps.items())
+        which = f"rows {first_few(self.frame.index[dropped])}"
+        if self.level != "unit" and len(self.area) == 1:
+            which = f"areas {first_few(self.area[0][dropped])}"
+        facts = f"{dropped.sum():,} of {count(len(dropped), 'row')}"
+        if refuse or dropped.all():
+            advice = "Fill them" if dropped.all() else "Fill them, or pass missing='drop'"
+            raise DataError(f"Values are missing in {facts}, in {columns}: {which}. {advice}.")
+        note = f"Dropped {facts} with missing values in {columns}: {which}."
+        warn(f"{note} Fill them to keep them; missing='raise' refuses instead.", DataWarning)
+        return ~dropped, (note,)
+
+    def read(
+        self, response: FormulaTerms, name: str, missing: str, formula: str | None = None
+    ) -> Sample:
+        """Apply the mask, then learn and evaluate every part on the rows that are left."""
+        outcomes = {key: frames.get_column(self.frame, key) for key in response.columns}
+        no_response = {key: frames.is_missing(column) for key, column in outcomes.items()}
+        kept, notes = self._mask(no_response, missing)
+        index = self.frame.index[kept] if notes else self.frame.index
+        observed = kept & ~np.any(list(no_response.values()), axis=0)
+        if not observed.any():
+            raise DataError(f"The response {name!r} is missing in every row. Check the column.")
+        values = response.learn({key: _select(v, observed) for key, v in outcomes.items()})
+        require_finite(values, [name], _select(self.frame.index, observed), "data")
+        endog = np.full(len(index), np.nan)
+        endog[observed[kept]] = values[:, 0]
+
+        columns = {key: _select(column, kept) for key, column in self.covariates.items()}
+
+        def evaluate(part: Any) -> Array:
+            if isinstance(part, FormulaTerms):
+                return part.learn(columns, len(index))
+            return part.matrix(columns, "data", len(index))
+
+        rows = self.design.build(evaluate, index, "data")
+        codes, areas = self._areas(kept)
+        numbers = {key: values[kept] for key, values in self.numbers.items()}
+        for key, values in numbers.items():
+            column = np.where(np.isnan(values), 0.0, values)[:, None]
+            require_finite(column, [self.sources.get(key, key)], index, "data")
+        factors = [key for part in self.design.parts for key in part.factor_columns]
+        return Sample(
+            level=self.level,
+            formula=formula,
+            endog_name=name,
+            endog=endog,
+            rows=rows,
+            design=self.design,
+            codes=codes,
+            areas=areas,
+            index=index,
+            kept=kept,
+            numbers=numbers,
+            keys={key: _select(column, kept).copy() for key, column in self.keys.items()},
+            sources=self.sources,
+            area_factors=[key for key in factors if _constant_by_area(columns[key], codes)],
+            notes=notes,
+        )
+
+    def _areas(self, kept: Array) -> tuple[Array, pd.Index]:
+        columns = [_select(column, kept) for column in self.area]
+        codes, areas = labels.code_areas(columns, sort=self.level == "unit")
+        if self.level == "area" and len(areas) < len(codes):
+            remedy = "Aggregate with sae.direct, or use a unit-level or a panel model"
+            if not self.design.area_columns:
+                remedy = "The index names the areas here: reset it, or add `| area` to the formula"
+            raise DataError(
+                f"An area-level model takes one row per area, but "
+                f"{first_few(areas[np.bincount(codes) > 1])} appear more than once. {remedy}."
+            )
+        labels.warn_of_lookalikes(areas)
+        return codes, areas
+
+
+def _select(values: Any, mask: Array) -> Any:
+    return values if mask.all() else values[mask]
+
+
+def _constant_by_area(column: pd.Series, codes: Array) -> bool:
+    levels = pd.factorize(column)[0]
+    one_of_each_area = np.zeros(codes.max() + 1, dtype=levels.dtype)
+    one_of_each_area[codes] = levels
+    return bool((one_of_each_area[codes] == levels).all())

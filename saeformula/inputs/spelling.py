@@ -1,0 +1,109 @@
+"""Translating a part of a formula from R's spelling into formulaic's, and names back."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from saeformula.inputs.formula import Token, tokenize
+
+_ALIAS = re.compile(r"_column(\d+)_")
+# Python cannot read these R names, so they travel under another and come back in labels.
+_RENAMED = {"as.factor": "_as_factor_", "as.numeric": "_as_numeric_", "as.integer": "_as_integer_"}
+_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
+FACTOR_FUNCTIONS = ("C", "factor", _RENAMED["as.factor"])
+
+R_FUNCTIONS: dict[str, Any] = {
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "expm1": np.expm1,
+    "sin": np.sin,
+    "cos": np.cos,
+    "asin": np.arcsin,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "ifelse": np.where,
+    "c": lambda *values: list(values),
+    _RENAMED["as.numeric"]: lambda values: np.asarray(values, dtype=float),
+    _RENAMED["as.integer"]: lambda values: np.trunc(np.asarray(values, dtype=float)),
+}
+
+
+@dataclass
+class Translation:
+    """Formula code in which every column has an alias that is a safe Python name.
+
+    The aliases let a column be called ``col.grad``, ``yield`` or ``scale``.
+    """
+
+    code: str = ""
+    columns: list[Any] = field(default_factory=list)
+    # Words that are no column: functions and constants of the caller, or mistakes.
+    other_names: list[str] = field(default_factory=list)
+
+    def alias(self, column: Any) -> str:
+        """Return the name under which ``column`` appears in `code`."""
+        if column not in self.columns:
+            self.columns.append(column)
+        return f"_column{self.columns.index(column)}_"
+
+    def columns_in(self, code: str) -> list[Any]:
+        """Return the columns that a piece of translated code uses."""
+        return list(dict.fromkeys(self.columns[int(k)] for k in _ALIAS.findall(code)))
+
+    def restore(self, code: str) -> str:
+        """Turn translated code, or a name made from it, back into the user's words."""
+        for r_name, python_name in _RENAMED.items():
+            code = code.replace(python_name, r_name)
+        code = re.sub(r" ?\*\* ?", "^", code)
+        return _ALIAS.sub(lambda match: str(self.columns[int(match[1])]), code)
+
+
+def translate(text: str, columns: Iterable[Any]) -> Translation:
+    """Translate terms for formulaic, given the columns of the data."""
+    by_name = {str(column): column for column in columns}
+    tokens = _unquote_patsy([token for token in tokenize(text) if token.kind != "space"])
+    result, words = Translation(), list[str]()
+    for token, following in zip(tokens, [*(t.text for t in tokens[1:]), ""], strict=True):
+        name, word = token.name, token.text
+        is_call_or_keyword = token.kind == "name" and following in ("(", "=")
+        if name in by_name and not is_call_or_keyword:
+            word = result.alias(by_name[name])
+        elif word in _RENAMED or word in _CONSTANTS:
+            word = _RENAMED.get(word) or _CONSTANTS[word]
+        elif word == "^":
+            word = "**"
+        elif name is not None and following != "=" and not name.startswith("."):
+            owner, _, member = name.rpartition(".")
+            if owner in by_name and following == "(":
+                word = f"{result.alias(by_name[owner])}.{member}"
+            else:
+                result.other_names.append(name)
+        if words and token.kind != "symbol" and words[-1][-1] not in "([{":
+            words.append(" ")
+        words.append(word)
+    result.code = "".join(words)
+    return result
+
+
+def _unquote_patsy(tokens: list[Token]) -> list[Token]:
+    """Read patsy's ``Q("a b")`` as a name in backticks."""
+    result: list[Token] = []
+    for token in tokens:
+        result.append(token)
+        last = result[-4:]
+        if [t.text if t.kind != "string" else "" for t in last] == ["Q", "(", "", ")"]:
+            result[-4:] = [Token("quoted", f"`{last[2].text[1:-1]}`", token.depth)]
+    return result
+
+
+def comparable(name: Any) -> str:
+    """Reduce a term's name so that ``I(x^2)`` equals ``I(x ** 2)``, and ``factor`` ``C``."""
+    text = re.sub(r"[\s`]", "", str(name)).replace("**", "^").replace('"', "'")
+    return re.sub(r"(?<![\w.])(as\.)?factor\(", "C(", text)

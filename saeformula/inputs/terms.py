@@ -1,0 +1,316 @@
+"""Terms of a formula as design columns, now and for new data. The only user of formulaic."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.transforms import TRANSFORMS, C, stateful_transform
+
+from saeformula.errors import DataError, FormulaError, SAEError, first_few
+from saeformula.inputs import frames, labels, spelling
+from saeformula.inputs.formula import most_terms
+from saeformula.inputs.namespace import borrow, unknown_column
+from saeformula.numerics.arrays import Array
+
+MAX_DESIGN_COLUMNS = 2_000
+
+_BARE = re.compile(r"_column\d+_")
+_FACTOR_CALL = re.compile(rf"(?:{'|'.join(spelling.FACTOR_FUNCTIONS)})\((_column\d+_)[,)]")
+_AFFINE_FUNCTIONS = ("I", "scale", "center", "standardize")
+Columns = Mapping[Any, pd.Series]
+
+
+def _recode(column: pd.Series, levels: pd.Index | None, name: str, table: str) -> pd.Series:
+    """Return ``column`` as a categorical over ``levels``, which default to those it holds."""
+    codes, found = labels.factorize(column, sort=levels is None)
+    if levels is None and isinstance(column.dtype, pd.CategoricalDtype):
+        levels = found[np.argsort(column.cat.categories.get_indexer(found))]
+    levels = found if levels is None else levels
+    positions = labels.match_labels(found, levels, table)
+    if (positions < 0).any():
+        raise DataError(
+            f"{name} in `{table}` has levels that the model was not fitted with: "
+            f"{labels.with_near_matches(found[positions < 0], levels)}. They have no coefficient. "
+            f"Merge them with one of {first_few(levels, 8)} in both tables."
+        )
+    return pd.Series(pd.Categorical.from_codes(positions[codes], levels.rename(None)))
+
+
+@stateful_transform
+def _factor(data: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+    """formulaic's ``C``, except that a level unseen in the fit is an error."""
+    column = frames.plain_column(pd.Series(data))
+    known = _state.get("levels", kwargs.pop("levels", None))
+    recoded = _recode(column, None if known is None else pd.Index(known), "A factor", "the data")
+    _state["levels"] = list(recoded.cat.categories)
+    _refuse_width(len(_state["levels"]) - 1)
+    return C(recoded, *args, **kwargs)
+
+
+_FUNCTIONS = {**spelling.R_FUNCTIONS, **dict.fromkeys(spelling.FACTOR_FUNCTIONS, _factor)}
+
+
+def _refuse_width(width: float, culprit: str = "The formula") -> None:
+    if width > MAX_DESIGN_COLUMNS:
+        raise FormulaError(
+            f"{culprit} would give about {width:,.0f} design columns; the limit is "
+            f"{MAX_DESIGN_COLUMNS:,}. Use fewer interactions or levels, and name the area "
+            "after `|` only."
+        )
+
+
+def _is_affine(node: ast.AST) -> bool:
+    """Tell whether the mean of an expression is the expression of the columns' means."""
+
+    def constant(part: ast.AST) -> bool:
+        return not _BARE.search(ast.unparse(part))
+
+    match node:
+        case ast.Name():
+            return True
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+            return _is_affine(node.operand)
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            return _is_affine(node.left) and _is_affine(node.right)
+        case ast.BinOp(op=ast.Mult() | ast.Div()) if constant(node.right):
+            return _is_affine(node.left)
+        case ast.BinOp(op=ast.Mult()) if constant(node.left):
+            return _is_affine(node.right)
+        case ast.Call(func=ast.Name(id=function)) if function in _AFFINE_FUNCTIONS and node.args:
+            return _is_affine(node.args[0])
+    return constant(node)
+
+
+class FormulaTerms:
+    """One part of a formula: read first, then `learn` the data, then `matrix` for new data.
+
+    With ``arithmetic``, the text is one numeric expression, as a response or an offset is.
+    """
+
+    def __init__(self, text: str, frame: pd.DataFrame, *, arithmetic: bool = False) -> None:
+        available = [*frame.columns, *(name for name in frame.index.names if name is not None)]
+        self._arithmetic = arithmetic
+        self._words = spelling.translate(text, available)
+        self._borrowed = borrow(self._words.other_names, {*TRANSFORMS, *_FUNCTIONS}, frame)
+        self._text = text
+        self._factors = self._read_factors()
+        for code in (code for term in self._factors for code in term):
+            if not self._words.columns_in(code):
+                raise unknown_column(self._words.restore(code), frame)
+        used = " ".join(code for term in self._factors for code in term)
+        self.columns: list[Any] = self._words.columns_in(used)
+        self.names: list[str] = []
+        self._levels: dict[Any, pd.Index] = {}
+        self._spec: Any = None
+        self._template: dict[Any, pd.Series] = {}
+        self._probes: list[tuple[dict[Any, pd.Series], Array]] = []
+
+    def _read_factors(self) -> list[list[str]]:
+        """Return the code of each term's factors; the intercept has none."""
+        code = self._words.code
+        if self._arithmetic:
+            bare = code.strip("() ")
+            self._formula = [bare if _BARE.fullmatch(bare) else f"I({code})"]
+            return [self._formula]
+        words = code.split("+")
+        if all(_BARE.fullmatch(word.strip()) for word in words):
+            # A plain sum of columns, the commonest formula, needs no parser.
+            self._formula = ["1", *dict.fromkeys(word.strip() for word in words)]
+            return [[], *([word] for word in self._formula[1:])]
+        _refuse_width(most_terms(code))
+        try:
+            terms: Any = Formula(code)
+        except Exception as error:
+            raise self._failure(error) from None
+        self._formula = terms
+        return [[factor.expr for factor in term.factors if factor.expr != "1"] for term in terms]
+
+    def _failure(self, error: Exception) -> SAEError:
+        """Dig our own error out of formulaic's wrapping, or reword theirs."""
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, SAEError):
+            cause = cause.__cause__ or cause.__context__
+        detail = self._words.restore(str(cause or error).split("\n")[0])
+        if cause is not None:
+            return type(cause)(f"In {self._text!r}: {detail}")
+        return FormulaError(f"Cannot evaluate {self._text!r}. {detail}")
+
+    def learn(self, columns: Columns, n_rows: int = 0) -> Array:
+        """Fix levels, knots and scalings on the complete ``columns``; return the matrix."""
+        codes = {code for term in self._factors for code in term}
+        marked = {alias for code in codes for alias in _FACTOR_CALL.findall(code)}
+        for name in self.columns:
+            column, alias = columns[name], self._words.alias(name)
+            if self._arithmetic and alias in codes:
+                continue
+            if frames.is_text(column) and alias not in marked:
+                frames.refuse_numbers_as_text(column, name)
+            only_factor = all(_FACTOR_CALL.match(code) for code in codes if alias in code)
+            if only_factor or (frames.is_text(column) and alias in codes):
+                self._levels[name] = _recode(column, None, "", "data").cat.categories
+            elif column.dtype.kind in "Mm" and alias in codes:
+                raise DataError(
+                    f"Column {name!r} holds dates. Turn it into numbers, such as the year, "
+                    f"or write C({name}) for one level per date."
+                )
+        self._check_levels()
+        matrix = self._evaluate(columns, "data", n_rows)
+        self._template = {name: columns[name].iloc[:1].copy() for name in self.columns}
+        self._probes = self._choose_probes(columns, matrix)
+        return matrix
+
+    def _check_levels(self) -> None:
+        width = 0
+        for term in self._factors:
+            names = self._words.columns_in(" ".join(term))
+            sizes = [len(self._levels[name]) - 1 for name in names if name in self._levels]
+            if sizes == [0]:
+                raise DataError(
+                    f"The term {self._words.restore(':'.join(term))!r} has a single level in the "
+                    "rows used, so it is constant. Remove it from the formula."
+                )
+            width += math.prod(sizes)
+            _refuse_width(width, f"With {self._words.restore(':'.join(term))!r}, the formula")
+
+    def _choose_probes(self, columns: Columns, matrix: Array) -> list[Any]:
+        """Keep a telling row for each computed term, to test later that it stands alone."""
+        rows = {
+            int(pick(matrix[:, span[0]]))
+            for term, span in zip(self._factors, self._spans(), strict=True)
+            if span and not all(_BARE.fullmatch(code) or self._is_level(code) for code in term)
+            for pick in (np.argmin, np.argmax)
+        }
+        return [
+            ({name: columns[name].iloc[[row]] for name in self.columns}, matrix[row].copy())
+            for row in sorted(rows)
+        ]
+
+    def _is_level(self, code: str) -> bool:
+        plain = _BARE.fullmatch(code) or _FACTOR_CALL.match(code)
+        return bool(plain) and all(name in self._levels for name in self._words.columns_in(code))
+
+    def _is_linear(self, code: str) -> bool:
+        return not self._is_level(code) and _is_affine(ast.parse(code, mode="eval").body)
+
+    def _spans(self) -> list[list[int]]:
+        """Return the design columns of each term."""
+        if self._spec is None:
+            return [[position] for position in range(len(self._factors))]
+        return [self._spec.term_indices.get(term, []) for term in self._spec.formula]
+
+    @property
+    def term_columns(self) -> dict[str, list[int]]:
+        """The design columns of each term, by the term's name."""
+        names = [self._words.restore(":".join(term)) or "Intercept" for term in self._factors]
+        return dict(zip(names, self._spans(), strict=True))
+
+    def _evaluate(self, columns: Columns, table: str, n_rows: int = 0) -> Array:
+        n_rows = n_rows or len(next(iter(columns.values())))
+        plain = all(len(term) < 2 and all(map(_BARE.fullmatch, term)) for term in self._factors)
+        if plain and not self._levels:
+            names = [self._words.columns_in("".join(term)) for term in self._factors]
+            self.names = [str(name[0]) if name else "Intercept" for name in names]
+            matrix = np.ones((n_rows, len(names)), order="F")
+            for position, name in enumerate(names):
+                if name:
+                    about = f"Column {name[0]!r} of `{table}`"
+                    matrix[:, position] = frames.as_numbers(columns[name[0]], about)
+            return matrix
+        prepared = pd.DataFrame(
+            {self._words.alias(n): self._prepare(columns[n], n, table) for n in self.columns},
+            index=pd.RangeIndex(n_rows),
+            copy=False,
+        )
+        spec = self._spec or ModelSpec(Formula(self._formula), na_action="ignore", output="numpy")
+        try:
+            with np.errstate(all="ignore"):
+                result = spec.get_model_matrix(prepared, context={**_FUNCTIONS, **self._borrowed})
+            matrix = np.asarray(result.__wrapped__, dtype=float)
+        except Exception as error:
+            raise self._failure(error) from None
+        if self._spec is None:
+            self._spec = result.model_spec
+            self.names = [self._words.restore(name) for name in self._spec.column_names]
+            _refuse_width(len(self.names))
+        if self._arithmetic and matrix.shape[1] != 1:
+            raise FormulaError(f"{self._text!r} must give one number per row. Recode it as such.")
+        return matrix
+
+    def _prepare(self, column: pd.Series, name: Any, table: str) -> Any:
+        if name in self._levels:
+            return _recode(column, self._levels[name], f"Column {name!r}", table).array
+        learned = self._template.get(name, column)
+        if learned.dtype.kind in "iuf":
+            # As floats, a power cannot overflow.
+            return frames.as_numbers(column, f"Column {name!r} of `{table}`")
+        return column.to_numpy(dtype=object if frames.is_text(column) else None)
+
+    def matrix(self, columns: Columns, table: str, n_rows: int) -> Array:
+        """Evaluate the learned terms on the complete ``columns`` of new data."""
+        for row, expected in self._probes:
+            differs = ~np.isclose(self._evaluate(row, table)[0], expected, rtol=1e-9, atol=1e-12)
+            if differs.any():
+                raise FormulaError(
+                    f"The term {self.names[differs.argmax()]!r} depends on the other rows of the "
+                    f"table, so it would mean something else in `{table}`. Use center() or "
+                    "scale(), which remember the sample, or compute it as a column of both."
+                )
+        self._probes = []
+        return self._evaluate(columns, table, n_rows)
+
+    def matrix_from_means(self, means: pd.DataFrame, area_factors: Sequence[Any]) -> Array:
+        """Return the population means of the design columns from a table of means.
+
+        A design column is read from the column of that name, or else computed if its term
+        is linear in the columns or is one of ``area_factors``, which are constant in an area.
+        """
+        supplied = {spelling.comparable(name): name for name in means.columns}
+        sources = [supplied.get(spelling.comparable(name)) for name in self.names]
+        if self._arithmetic and sources == [None]:
+            offset = spelling.comparable(self._text)
+            sources = [supplied.get(f"offset{offset}", supplied.get(offset[1:-1]))]
+        first_row = np.zeros(len(means), dtype=int)
+        columns = {name: column.iloc[first_row] for name, column in self._template.items()}
+        for term, span in zip(self._factors, self._spans(), strict=True):
+            lacking = [self.names[position] for position in span if sources[position] is None]
+            if not term or not lacking:
+                continue
+            names = self._words.columns_in(" ".join(term))
+            varying = [c for c in term if not set(self._words.columns_in(c)) <= {*area_factors}]
+            if len(varying) > 1 or not all(map(self._is_linear, varying)):
+                raise DataError(
+                    f"The area means of {first_few(lacking)} cannot be computed from the means of "
+                    f"{first_few(names)}, because the term is not linear. Add them to `means` as "
+                    "columns with those names, or pass census= instead."
+                )
+            columns.update({name: complete_column(means, name, "means") for name in names})
+        matrix = np.array(self.matrix(columns, "means", len(means)))
+        for position, source in enumerate(sources):
+            if source is not None:
+                column = complete_column(means, source, "means")
+                matrix[:, position] = frames.as_numbers(column, f"Column {source!r} of `means`")
+        return matrix
+
+    @property
+    def factor_columns(self) -> list[Any]:
+        """The data columns that are used as categories."""
+        return list(self._levels)
+
+
+def complete_column(frame: pd.DataFrame, name: Any, table: str) -> pd.Series:
+    """Return a column of a population table, where a missing value cannot be dropped."""
+    column = frames.get_column(frame, name, table)
+    missing = frames.is_missing(column)
+    if missing.any():
+        raise DataError(
+            f"Column {name!r} of `{table}` is missing in rows {first_few(frame.index[missing])}. "
+            "Leaving them out would change what is estimated, so fill or drop them yourself."
+        )
+    return column

@@ -1,0 +1,82 @@
+"""What is predicted, as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeformula.numerics.arrays import Array, group_sums
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Design rows, or their means: ``exog`` (n, p), ``offset`` (n,), ``slopes`` (n, q)."""
+
+    exog: Array
+    offset: Array
+    slopes: Array | None = None
+
+    def __getitem__(self, rows: Array | slice) -> Rows:
+        slopes = None if self.slopes is None else self.slopes[rows]
+        return Rows(self.exog[rows], self.offset[rows], slopes)
+
+    def _parts(self) -> list[Array]:
+        return [self.exog, self.offset] + ([] if self.slopes is None else [self.slopes])
+
+    def table(self) -> Array:
+        """Return exog, offset and slopes side by side."""
+        return np.column_stack(self._parts())
+
+    def sums(self, codes: Array, n_groups: int) -> Array:
+        """Return the group sums of `table`."""
+        return np.column_stack([group_sums(part, codes, n_groups) for part in self._parts()])
+
+    @classmethod
+    def split(cls, table: Array, n_exog: int) -> Rows:
+        """Undo the side-by-side layout of `table`."""
+        slopes = table[:, n_exog + 1 :]
+        return cls(table[:, :n_exog], table[:, n_exog], slopes if slopes.shape[1] else None)
+
+
+@dataclass(frozen=True)
+class Target:
+    """K area means: ``sampled_share`` · ȳ + (1 − ``sampled_share``) · (mean of the rest).
+
+    Attributes
+    ----------
+    position : (K,) int
+        Each area's position among the sample's areas, or -1 if it is new.
+    rest : Rows
+        The design means of the units outside the sample. Without a population size, the
+        means of the whole area, and the target is c'β + v.
+    sampled_share : (K,)
+        f = n/N; 0 without a population size.
+    rest_size : (K,)
+        N − n; infinite without a population size.
+    is_default : bool
+        Whether these are the sample's own areas and covariate means.
+    """
+
+    position: Array
+    rest: Rows
+    sampled_share: Array
+    rest_size: Array
+    is_default: bool = False
+
+    @classmethod
+    def infinite(cls, position: Array, means: Rows, *, is_default: bool = False) -> Target:
+        """Return the target c'β + v at the design means ``means``."""
+        size = len(position)
+        return cls(position, means, np.zeros(size), np.full(size, np.inf), is_default)
+
+    @property
+    def rest_noise(self) -> Array:
+        """(1 − f)²/(N − n), which times σe² is the variance from the unsampled units' errors."""
+        return (1 - self.sampled_share) ** 2 / np.maximum(self.rest_size, np.finfo(float).tiny)
+
+
+def at_positions(values: Array, position: Array, fill: float = 0.0) -> Array:
+    """Pick areas along the last axis, with ``fill`` where ``position`` is -1."""
+    picked = values[..., position]
+    return picked if position.min(initial=0) >= 0 else np.where(position >= 0, picked, fill)
