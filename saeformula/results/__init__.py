@@ -1,0 +1,1 @@
+"""Labelled results and predictions. Private: import them from ``saeformula``."""

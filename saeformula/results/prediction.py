@@ -1,0 +1,244 @@
+"""Estimates by area, with their uncertainty."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import NotAvailableError, OptionError, choose
+from saeformula.numerics.arrays import Array
+from saeformula.results.layout import Layout
+from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.predictor import Bounds
+
+# Members that only some models have, and what to use with the others.
+_ELSEWHERE = {
+    "area_variances": "belongs to hner and rhner fits. Use vcomp",
+    "cov_re": "belongs to lmm, boxcox and mfh fits. Use vcomp",
+    "power": "belongs to fits with a power transform. Use sae.boxcox to estimate one",
+    "local_params": "belongs to gweb fits. Use params",
+    "bandwidth": "belongs to gweb fits. Use sae.gweb to let parameters vary in space",
+    "mse_matrix": "belongs to mfh. Use mse()",
+    "pred_region": "belongs to mfh. Use pred_int()",
+    "risk": "belongs to transformed_fh. Use mse()",
+    "prob_exceeds": "belongs to conjugate, gweb and glmm. Use pred_int()",
+}
+
+
+def check_alpha(alpha: Any) -> float:
+    """Refuse a significance level outside (0, 1)."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise OptionError(f"alpha must lie between 0 and 1, as 0.05 for 95%; not {alpha!r}.")
+    return float(alpha)
+
+
+class AreaPrediction:
+    """Estimates for a set of areas, and how uncertain they are.
+
+    It comes from ``get_prediction``, ``benchmark`` or ``aggregate``, and cannot be changed.
+    The methods that resample share four arguments: ``n_boot`` replicates; ``rng``, a seed or
+    a numpy Generator; ``n_jobs`` workers (-1 for all), which never change the numbers; and
+    ``progress``, where ``None`` shows a bar for a slow call on a terminal or in a notebook.
+    """
+
+    _predictor: AnyPredictor
+    _layout: Layout
+
+    def __init__(self, predictor: AnyPredictor, layout: Layout) -> None:
+        vars(self).update(_predictor=predictor, _layout=layout)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be deleted.")
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _ELSEWHERE and not hasattr(type(self), name):
+                raise NotAvailableError(f"`{name}` {_ELSEWHERE[name]}.")
+            # Ask again, so that an error raised inside a property keeps its own message.
+            return object.__getattribute__(self, name)
+
+    def __repr__(self) -> str:
+        size = len(self._layout.index)
+        return f"<{type(self).__name__}: {size:,} estimates; see .summary_frame()>"
+
+    @property
+    def estimate(self) -> Any:
+        """The estimates on the response's scale: a Series by area, or a frame for several."""
+        return self._layout.label(self._predictor.estimate, "estimate")
+
+    @property
+    def mse_terms(self) -> pd.DataFrame:
+        """The MSE's terms by area.
+
+        ``g1`` is the error with all parameters known. ``g2`` and ``g3`` come from estimating
+        the coefficients and the variance parameters.
+        """
+        terms = self._predictor.terms()
+        return self._layout.table({"g1": terms.g1, "g2": terms.g2, "g3": terms.g3})
+
+    def _mse(self, method: Any, plan: Plan, argument: str = "method") -> Array:
+        if method is not None and not isinstance(method, str):
+            return self._layout.unlabel(method, argument)
+        methods = self._predictor.mse_methods
+        return methods[choose(method, methods, argument)](self._predictor, plan)
+
+    def mse(
+        self,
+        method: str | None = None,
+        *,
+        n_boot: int = 1000,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Any:
+        """Estimate each area's mean squared error, E(θ̂ − θ)².
+
+        Parameters
+        ----------
+        method : str, optional
+            ``"analytic"`` (the default where the model has it), ``"bootstrap"``,
+            ``"bootstrap-bc"``, ``"double-bootstrap"``, ``"jackknife"``, ``"nonparametric"``
+            or ``"sure"``. A method that the model lacks raises an error that lists its own.
+        n_boot, rng, n_jobs, progress
+            Resampling options; see the class.
+
+        Returns
+        -------
+        Series or DataFrame
+            Shaped like `estimate`.
+        """
+        name = choose(method, self._predictor.mse_methods, "method")
+        plan = Plan.create(n_boot, rng, n_jobs, progress)
+        return self._layout.label(self._mse(name, plan), "mse")
+
+    def cmse(
+        self,
+        method: str | None = None,
+        *,
+        areas: Any = None,
+        n_boot: int = 1000,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Any:
+        """Estimate each area's MSE given its own data, E[(θ̂ − θ)² | yᵢ].
+
+        Parameters
+        ----------
+        method : str, optional
+            ``"analytic"`` (the default where the model has it), or ``"bootstrap-bc"``, which
+            runs ``n_boot`` refits for each area with that area's data held fixed.
+        areas : label or list of labels, optional
+            The areas wanted; all by default.
+        n_boot, rng, n_jobs, progress
+            Resampling options; see the class.
+        """
+        methods = self._predictor.cmse_methods
+        if not methods:
+            raise NotAvailableError("This estimate has no conditional MSE. Use mse() instead.")
+        estimator = methods[choose(method, methods, "method")]
+        rows, targets = self._layout.locate(areas)
+        plan = Plan.create(n_boot, rng, n_jobs, progress)
+        return self._layout.label(estimator(self._predictor, targets, plan), "cmse", rows)
+
+    def _interval(self, alpha: float, name: str, mse: Any, plan: Plan) -> Bounds:
+        if name == "mse":
+            return self._predictor.interval_from_mse(self._mse(mse, plan, "mse"), alpha)
+        return self._predictor.interval_methods[name](self._predictor, alpha, plan)
+
+    def pred_int(
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        mse: Any = None,
+        n_boot: int = 1000,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return prediction intervals of level 1 − ``alpha``, as columns ``lower upper``.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        method : str, optional
+            ``"corrected"`` (the default where the model has it), ``"bootstrap"``, ``"yl"``,
+            ``"posterior"``, ``"mse"``, ``"naive"`` or ``"direct"``.
+        mse : str or Series, optional
+            For ``method="mse"``, which it implies: the MSE method, or MSEs already computed.
+        n_boot, rng, n_jobs, progress
+            Resampling options; see the class.
+        """
+        implied = "mse" if method is None and mse is not None else method
+        name = choose(implied, self._predictor.interval_methods, "method")
+        if mse is not None and name != "mse":
+            raise OptionError(f"The {name!r} interval does not use `mse`. Leave one of them out.")
+        plan = Plan.create(n_boot, rng, n_jobs, progress)
+        lower, upper = self._interval(check_alpha(alpha), name, mse, plan)
+        return self._layout.table({"lower": lower, "upper": upper})
+
+    def summary_frame(
+        self,
+        alpha: float = 0.05,
+        mse: Any = None,
+        *,
+        interval: str | None = None,
+        n_boot: int = 1000,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the table for a report, one row per estimate.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        mse : str or Series, optional
+            A method of `mse`, or MSEs already computed.
+        interval : str, optional
+            A method of `pred_int`.
+        n_boot, rng, n_jobs, progress
+            Resampling options; see the class.
+
+        Returns
+        -------
+        DataFrame
+            ``n sampled direct direct_se estimate mse se cv lower upper``. ``cv`` is
+            se/|estimate|, as a fraction.
+        """
+        predictor, layout, alpha = self._predictor, self._layout, check_alpha(alpha)
+        name = choose(interval, predictor.interval_methods, "interval")
+        plan = Plan.create(n_boot, rng, n_jobs, progress)
+        errors = self._mse(mse, plan, "mse")
+        if name == "mse":
+            lower, upper = predictor.interval_from_mse(errors, alpha)
+        else:
+            lower, upper = predictor.interval_methods[name](predictor, alpha, plan)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            se = np.sqrt(errors)
+            cv = se / np.abs(predictor.estimate)
+        return layout.table(
+            {
+                "n": layout.n,
+                "sampled": layout.sampled,
+                "direct": predictor.direct(predictor.data)[0],
+                "direct_se": predictor.direct_se(),
+                "estimate": predictor.estimate,
+                "mse": errors,
+                "se": se,
+                "cv": cv,
+                "lower": lower,
+                "upper": upper,
+            }
+        )

@@ -1,0 +1,156 @@
+"""A statsmodels ``Summary`` whose labels stay text in every format."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+_TEXT_WIDTH = 78
+_LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text. ``align`` has an ``l`` or ``r`` for each column."""
+
+    header: list[str] | None
+    rows: list[list[str]]
+    align: str
+
+    @property
+    def lines(self) -> list[list[str]]:
+        """The header, if any, and the rows."""
+        return [self.header, *self.rows] if self.header else self.rows
+
+    @property
+    def widths(self) -> list[int]:
+        """The width of each column on a terminal."""
+        return [max(map(_width, column)) for column in zip(*self.lines, strict=True)]
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(sign) in "WF" for sign in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(sign)) for sign in text)
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in text)
+
+
+def _inert(text: str) -> str:
+    """Keep a spreadsheet from reading a label as a formula."""
+    is_number = re.fullmatch(r"-?(\d+\.?\d*(e[-+]\d+)?|inf)", text)
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) and not is_number else text
+
+
+class Report(Summary):
+    """A title, a subtitle, tables and notes."""
+
+    def __init__(
+        self, title: str, subtitle: str, tables: Sequence[Table], notes: Sequence[str]
+    ) -> None:
+        super().__init__()
+        self._title, self._subtitle, self._notes = title, subtitle, list(notes)
+        self._parts = [table for table in tables if table.rows]
+        self.tables = [SimpleTable(table.rows, table.header) for table in self._parts]
+
+    def _all_notes(self) -> list[str]:
+        # statsmodels' add_extra_txt stores its lines here.
+        return self._notes + (self.extra_txt.split("\n") if self.extra_txt else [])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        """Return the report as plain text."""
+        width = max(_TEXT_WIDTH, *(sum(t.widths) + 2 * len(t.align) - 2 for t in self._parts))
+        heading = [self._title, *textwrap.wrap(self._subtitle, width)]
+        lines = [" " * ((width - _width(line)) // 2) + line for line in heading]
+        for table in self._parts:
+            body = _text_lines(table, width)
+            lines += ["=" * width, body[0], *["-" * width] * bool(table.header), *body[1:]]
+        lines.append("=" * width)
+        for number, note in enumerate(self._all_notes(), 1):
+            lines += textwrap.wrap(f"[{number}] {note}", width, subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """Return the report as HTML."""
+
+        def row(cells: list[str], align: str, tag: str) -> str:
+            sides = ({"l": "left", "r": "right"}[side] for side in align)
+            inner = (
+                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(inner)}</tr>"
+
+        title, subtitle = html.escape(self._title), html.escape(self._subtitle)
+        lines = [f"<p><strong>{title}</strong><br><code>{subtitle}</code></p>"]
+        for table in self._parts:
+            lines.append('<table class="simpletable">')
+            lines += [row(table.header, table.align, "th")] if table.header else []
+            lines += [*(row(cells, table.align, "td") for cells in table.rows), "</table>"]
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._all_notes())
+        return "\n".join([*lines, f"<ol>{notes}</ol>"])
+
+    def as_latex(self) -> str:
+        """Return the report as LaTeX. It needs the booktabs package."""
+        lines = [r"\begin{center}", rf"\textbf{{{_latex(self._title)}}}\par"]
+        lines.append(rf"\texttt{{{_latex(self._subtitle)}}}\par\medskip")
+        for table in self._parts:
+            body = [" & ".join(map(_latex, cells)) + r" \\" for cells in table.lines]
+            lines += [rf"\begin{{tabular}}{{{table.align}}}", r"\toprule", body[0]]
+            lines += [r"\midrule"] * bool(table.header) + body[1:]
+            lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
+        lines.append(r"\end{center}")
+        notes = enumerate(self._all_notes(), 1)
+        return "\n".join(lines + [rf"\noindent {k}. {_latex(note)}\par" for k, note in notes])
+
+    def as_csv(self) -> str:
+        """Return the report as comma-separated text."""
+        rows = [[self._title], [self._subtitle]]
+        for table in self._parts:
+            rows += [[], *table.lines]
+        rows += [[], *([note] for note in self._all_notes())]
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(map(_inert, cells) for cells in rows)
+        return text.getvalue()
+
+
+def _text_lines(table: Table, width: int) -> list[str]:
+    widths = table.widths
+    spare = width - sum(widths)
+    gaps = [min(spare // (len(widths) - 1), 6)] * (len(widths) - 1)
+    # The slack goes after the labels, so that figures line up at the right edge.
+    after_labels = [k for k, side in enumerate(table.align) if side == "l"]
+    share, remainder = divmod(spare - sum(gaps), len(after_labels))
+    for k in after_labels:
+        gaps[k] += share
+    gaps[0] += remainder
+    lines = []
+    for cells in table.lines:
+        line = ""
+        for cell, size, side, gap in zip(cells, widths, table.align, [*gaps, 0], strict=True):
+            padding = " " * (size - _width(cell))
+            line += (cell + padding if side == "l" else padding + cell) + " " * gap
+        lines.append(line.rstrip())
+    return lines

@@ -1,0 +1,281 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from saeformula.errors import NotAvailableError
+from saeformula.inputs import frames
+from saeformula.inputs.population import Population, read_population, read_rows, which_table
+from saeformula.inputs.sample import Sample
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import Rows, at_positions
+from saeformula.results.layout import Layout
+from saeformula.results.prediction import AreaPrediction, check_alpha
+from saeformula.results.record import FitRecord
+from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.predictor import normal_quantile
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+    from saeformula.model import Model
+
+
+def area_layout(sample: Sample, areas: pd.Index, position: Array) -> Layout:
+    """Label one estimate per area; ``position`` finds the areas in the sample."""
+    sampled = np.bincount(sample.codes, sample.sampled) > 0
+    n = sample.counts
+    if sample.level == "area":
+        n = np.where(sampled, sample.numbers.get("size", np.nan), 0)
+        if np.isfinite(n).all() and not (n % 1).any():
+            n = n.astype(np.int64)
+    return Layout(areas, at_positions(n, position, 0), at_positions(sampled, position, False))
+
+
+class SAEResults(AreaPrediction):
+    """A fitted model: its parameters, and its estimates for the sample's own areas.
+
+    It has every member of `AreaPrediction`, for the default target: the rows of an area-level
+    model, or each area at its sample's covariate means. `get_prediction` gives the same for a
+    population. Tests and confidence limits for coefficients use the normal distribution.
+    """
+
+    _model: Model
+    _record: FitRecord
+
+    def __init__(
+        self, model: Model, record: FitRecord, predictor: AnyPredictor, layout: Layout | None = None
+    ) -> None:
+        areas = model._sample.areas
+        super().__init__(
+            predictor, layout or area_layout(model._sample, areas, np.arange(len(areas)))
+        )
+        vars(self).update(_model=model, _record=record)
+        record.announce()
+
+    def __repr__(self) -> str:
+        model = self._model
+        return f"<{model._title} results: {model.formula or model.endog_names}; see .summary()>"
+
+    @property
+    def _sample(self) -> Sample:
+        return self._model._sample
+
+    def _by_term(self, values: Array, name: str | None = None) -> pd.Series:
+        return pd.Series(values, self._model.exog_names, name=name, copy=True)
+
+    def _by_area(self, values: Array, name: str) -> Any:
+        return pd.Series(values, self._sample.areas.copy(), name=name, copy=True)
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The method of the fit."""
+        return self._record.method
+
+    @property
+    def params(self) -> pd.Series:
+        """The regression coefficients. The variance parameters are in `vcomp`."""
+        return self._by_term(self._record.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._by_term(np.sqrt(np.diag(self._record.cov_params)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`."""
+        return self._by_term(2 * ndtr(-np.abs(self.tvalues.to_numpy())))
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of `params`."""
+        names = self._model.exog_names
+        return pd.DataFrame(self._record.cov_params, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence limits for `params`, in columns 0 and 1 as statsmodels does."""
+        half_width = normal_quantile(check_alpha(alpha)) * self.bse
+        return pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
+
+    def _for_tests(self) -> Any:
+        from statsmodels.base.model import LikelihoodModelResults
+
+        names = self._model.exog_names
+        data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
+        stand_in = SimpleNamespace(data=data, k_constant=0)
+        results = LikelihoodModelResults(stand_in, self._record.params, self._record.cov_params)
+        results.df_resid = self.df_resid
+        return results
+
+    def t_test(self, r_matrix: Any, *, use_t: bool = False) -> Any:
+        """Test linear hypotheses one at a time, given as ``"x1 = x2"``, a matrix R or (R, q)."""
+        return self._for_tests().t_test(r_matrix, use_t=use_t)
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool = False, scalar: bool = True) -> Any:
+        """Test linear hypotheses jointly, given as for `t_test`."""
+        return self._for_tests().wald_test(r_matrix, use_f=use_f, scalar=scalar)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates: the restricted one after a REML method."""
+        return self._record.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, always from the full likelihood at the estimates."""
+        return -2 * self._record.full_llf + 2 * self._record.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, always from the full likelihood at the estimates."""
+        return -2 * self._record.full_llf + float(np.log(self.nobs)) * self._record.n_parameters
+
+    @property
+    def caic(self) -> float:
+        """The conditional AIC of Vaida and Blanchard (2005), for choosing a model to predict."""
+        if self._record.caic is None:
+            raise NotAvailableError("The conditional AIC is not defined for this fit. Use aic.")
+        return self._record.caic
+
+    @property
+    def nobs(self) -> int:
+        """The number of responses fitted."""
+        return int(self._sample.sampled.sum())
+
+    @property
+    def df_resid(self) -> int:
+        """`nobs` less the number of coefficients."""
+        return self.nobs - len(self._record.params)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged. A fit at a boundary has."""
+        return self._record.converged
+
+    @property
+    def at_boundary(self) -> bool:
+        """Whether a variance parameter is at the edge of its range, such as a zero variance."""
+        return self._record.boundary is not None
+
+    @property
+    def vcomp(self) -> pd.Series:
+        """The variance parameters."""
+        return pd.Series(self._record.vcomp, name="vcomp", dtype=float)
+
+    @property
+    def vcomp_se(self) -> pd.Series:
+        """The standard errors of `vcomp`. They are only a rough guide near a boundary."""
+        return pd.Series(self._record.vcomp_se, name="vcomp_se", dtype=float)
+
+    @property
+    def random_effects(self) -> Any:
+        """The predicted area effects."""
+        return self._by_area(self._record.random_effects, "random_effects")
+
+    @property
+    def shrinkage(self) -> Any:
+        """B, each area's weight on the regression: 0 keeps the direct estimate, 1 ignores it."""
+        if self._record.shrinkage is None:
+            raise NotAvailableError(
+                "This estimate is no weighted mean of the direct and the regression estimate. "
+                "Compare `direct` with `estimate` in summary_frame() instead."
+            )
+        return self._by_area(self._record.shrinkage, "shrinkage")
+
+    @property
+    def eblup(self) -> Any:
+        """The estimates for the sample's own areas; the same as `estimate`."""
+        return self._layout.label(self._predictor.estimate, "eblup")
+
+    def _predict_rows(self, rows: Rows, position: Array) -> Array:
+        """Return one value per design row; ``position`` is its area, or -1 for a new one."""
+        effects = at_positions(self._record.random_effects, position)
+        return rows.exog @ self._record.params + rows.offset + effects
+
+    def predict(self, newdata: Any = None) -> Any:
+        """Predict each row of ``newdata``, or of the fitted data, with its area's effect.
+
+        A row of an area that the fit has not seen gets the regression part alone.
+        """
+        sample = self._sample
+        rows, position, index = sample.rows, sample.codes, sample.index
+        if newdata is not None:
+            frame = frames.as_frame(newdata, "newdata")
+            (rows, position), index = read_rows(sample, frame), frame.index
+        return pd.Series(self._predict_rows(rows, position), index.copy(), name="predicted")
+
+    @property
+    def fittedvalues(self) -> Any:
+        """`predict` for the fitted rows, area effects included."""
+        return self.predict().rename("fittedvalues")
+
+    @property
+    def resid(self) -> Any:
+        """The response less `fittedvalues`; NaN for an unsampled area."""
+        return (self._sample.endog - self.fittedvalues).rename("resid")
+
+    def _prediction(self, predictor: AnyPredictor, layout: Layout) -> AreaPrediction:
+        """Wrap a predictor. A model whose predictions have more members overrides this."""
+        return AreaPrediction(predictor, layout)
+
+    def _predict_population(self, population: Population) -> AreaPrediction:
+        layout = area_layout(self._sample, population.areas, population.target.position)
+        return self._prediction(self._predictor.retarget(population.target), layout)
+
+    def get_prediction(
+        self, means: Any = None, popsize: Any = None, census: Any = None, nonsample: Any = None
+    ) -> AreaPrediction:
+        """Estimate the area means of a population, unsampled areas included.
+
+        Give one of ``means``, ``census`` and ``nonsample``. Tables are joined by area label.
+
+        Parameters
+        ----------
+        means : table, optional
+            One row per area: the area column, and the population means of the covariates under
+            their own names. A term that is not linear, such as ``log(x)``, needs a column with
+            the term's name. For an area-level model, the covariates of the areas wanted.
+        popsize : str or Series, optional
+            With ``means``: a column of it, or a Series by area. It makes the target the mean of
+            the finite population, not c'β + v.
+        census : table, optional
+            Every unit of the population, the sampled ones included.
+        nonsample : table, optional
+            Only the units outside the sample.
+        """
+        table, source = which_table(means, popsize, census, nonsample)
+        if table is None:
+            return self._prediction(self._predictor, self._layout)
+        return self._predict_population(read_population(self._sample, table, source, popsize))
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        """Return the model's own rows for the head of `summary`."""
+        return []
+
+    def _summary_vcomp(self) -> pd.DataFrame:
+        """Return the variance parameters for `summary`, as columns ``estimate`` and ``se``."""
+        return pd.DataFrame({"estimate": self.vcomp, "se": self.vcomp_se})
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Return the report of the fit: print it, or call ``as_text``, ``as_html``,
+        ``as_latex`` or ``as_csv``.
+        """
+        from saeformula.results.summary import build_summary
+
+        return build_summary(self, check_alpha(alpha), title)

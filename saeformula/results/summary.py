@@ -1,0 +1,130 @@
+"""The tables of ``summary()``. Imported on first use, as statsmodels is slow to load."""
+
+from __future__ import annotations
+
+import warnings
+from itertools import zip_longest
+
+import numpy as np
+
+from saeformula.errors import SAEWarning
+from saeformula.numerics.arrays import Array
+from saeformula.results.rendering import Report, Table
+from saeformula.results.results import SAEResults
+
+
+def build_summary(results: SAEResults, alpha: float, title: str | None) -> Report:
+    """Gather the facts, coefficients, variance parameters, precision and notes of a fit."""
+    record = results._record
+    precision, precision_notes = _precision(results)
+    notes = [record.convergence_note, record.boundary, *results._sample.notes, *record.notes]
+    return Report(
+        title or f"{results.model._title} model",
+        results.model.formula or f"Response: {results.model.endog_names}",
+        [_facts(results), _coefficients(results, alpha), _variance_parameters(results), *precision],
+        [note for note in (*notes, *precision_notes) if note],
+    )
+
+
+def number(value: float, digits: int = 5) -> str:
+    """Format a figure of any magnitude to about ``digits`` significant digits."""
+    if np.isnan(value):
+        return "n/a"
+    size = abs(value)
+    if size == 0 or np.isinf(value):
+        return f"{value:g}"
+    if not 1e-4 <= size < 1e9:
+        return f"{value:.{digits - 2}e}"
+    return f"{value:.{max(0, digits - 1 - int(np.floor(np.log10(size))))}f}"
+
+
+def _facts(results: SAEResults) -> Table:
+    sample, record = results._sample, results._record
+    n_sampled = len(np.unique(sample.codes[sample.sampled]))
+    left = [("Method", record.method.upper()), ("Sampled areas", f"{n_sampled:,}")]
+    if n_sampled < len(sample.areas):
+        left.append(("Unsampled areas", f"{len(sample.areas) - n_sampled:,}"))
+    if sample.level != "area":
+        counts = sample.counts
+        left.append(("Observations", f"{results.nobs:,}"))
+        left.append(
+            ("Per area", f"{counts.min():,} to {counts.max():,}, median {np.median(counts):g}")
+        )
+    left.extend(results._summary_facts())
+    left.append(("Converged", "yes" if record.converged else "NO"))
+    likelihood = "Log-likelihood" if record.llf == record.full_llf else "Restricted log-lik."
+    criteria = {likelihood: record.llf, "AIC": results.aic, "BIC": results.bic}
+    if record.caic is not None:
+        criteria["Conditional AIC"] = record.caic
+    right = [(name, f"{value:.2f}") for name, value in criteria.items() if np.isfinite(value)]
+    rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
+    return Table(None, rows, "lrlr")
+
+
+def _coefficients(results: SAEResults, alpha: float) -> Table:
+    limits = results.conf_int(alpha)
+    columns = (results.params, results.bse, results.tvalues, results.pvalues, limits[0], limits[1])
+    rows = [
+        [name, number(value), number(se), f"{z:.2f}", f"{p:.3f}", number(low), number(high)]
+        for name, value, se, z, p, low, high in zip(limits.index, *columns, strict=True)
+    ]
+    header = [
+        "Coefficients",
+        "coef",
+        "std err",
+        "z",
+        "P>|z|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    return Table(header, rows, "lrrrrrr")
+
+
+def _variance_parameters(results: SAEResults) -> Table:
+    table = results._summary_vcomp()
+    rows = [[str(name), number(value), number(se)] for name, value, se in table.itertuples()]
+    return Table(["Variance components", "estimate", "std err"], rows, "lrr")
+
+
+def _precision(results: SAEResults) -> tuple[list[Table], list[str]]:
+    predictor, layout = results._predictor, results._layout
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SAEWarning)
+        headline = predictor.headline_mse()
+    notes = [str(w.message) for w in caught if issubclass(w.category, SAEWarning)]
+    if headline is None:
+        return [], [
+            *notes,
+            "For the gain in precision over the direct estimates see summary_frame().",
+        ]
+    mse, method = headline
+    direct, direct_se = predictor.direct(predictor.data)[0], predictor.direct_se()
+    names = [""] if layout.columns is None else [f"{name}: " for name in layout.columns]
+    rows = []
+    with np.errstate(divide="ignore", invalid="ignore"):
+        se = np.sqrt(mse)
+        measures = {
+            "Direct std err": direct_se,
+            "Model root MSE": se,
+            "Direct CV (%)": 100 * direct_se / np.abs(direct),
+            "Model CV (%)": 100 * se / np.abs(predictor.estimate),
+            "Gain (direct variance / MSE)": direct_se**2 / mse,
+        }
+    comparable = layout.sampled & np.isfinite(direct_se)
+    for column, prefix in enumerate(names):
+        chosen = comparable & (np.arange(len(se)) % len(names) == column)
+        rows += [[prefix + name, *_spread(values[chosen])] for name, values in measures.items()]
+    notes.append(f"Precision is over the sampled areas. MSE method: {method}.")
+    if results._sample.level == "unit":
+        notes.append(
+            "These estimates are at the sample's own covariate means. For population means use "
+            "get_prediction()."
+        )
+    return [Table(["Precision by area", "min", "median", "max"], rows, "lrrr")], notes
+
+
+def _spread(values: Array) -> list[str]:
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return ["n/a"] * 3
+    return [number(value, digits=3) for value in np.quantile(values, [0, 0.5, 1])]

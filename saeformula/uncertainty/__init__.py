@@ -1,0 +1,1 @@
+"""Resampling, MSE estimators and intervals, written once for all models. Private."""

@@ -1,0 +1,175 @@
+"""Running replicates in seeded chunks of bounded memory, on any number of workers."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from saeformula.errors import ConvergenceWarning, EstimationError, OptionError, warn
+from saeformula.numerics.arrays import Array, blocks
+
+Result = TypeVar("Result")
+# Takes a number of replicates and a generator. Returns (R,) flags of the refits that
+# converged, and arrays that lead with the replicate axis.
+Replicator = Callable[[int, np.random.Generator], tuple[Array, Sequence[Array]]]
+
+_CHUNK_CELLS = 2**18
+_LARGEST_CHUNK = 500
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to resample. The seed is fixed on creation, so a plan always gives the same draws."""
+
+    n_boot: int
+    seed: tuple[int, ...]
+    n_jobs: int
+    progress: bool | None
+
+    @classmethod
+    def create(
+        cls, n_boot: int = 1000, rng: Any = None, n_jobs: int = 1, progress: bool | None = None
+    ) -> Plan:
+        """Check the user's arguments and draw the seed from ``rng``."""
+        if not isinstance(n_boot, Integral) or n_boot < 2:
+            raise OptionError(f"n_boot must be a whole number of at least 2, not {n_boot!r}.")
+        if not isinstance(n_jobs, Integral) or n_jobs == 0:
+            raise OptionError(f"n_jobs must be a number of workers, or -1 for all; not {n_jobs!r}.")
+        try:
+            seed = np.random.default_rng(rng).integers(2**63, size=2)
+        except (TypeError, ValueError):
+            raise OptionError(
+                f"rng must be a non-negative integer, a numpy Generator or None, not {rng!r}."
+            ) from None
+        return cls(int(n_boot), tuple(seed.tolist()), int(n_jobs), progress)
+
+    def chunks(self, replicate_cells: int) -> list[tuple[int, np.random.SeedSequence]]:
+        """Return each chunk's size and seed. They do not depend on the number of workers."""
+        parts = list(chunk_slices(self.n_boot, replicate_cells))
+        seeds = np.random.SeedSequence(self.seed).spawn(len(parts))
+        return [(part.stop - part.start, seed) for part, seed in zip(parts, seeds, strict=True)]
+
+
+def chunk_slices(length: int, replicate_cells: int) -> Iterator[slice]:
+    """Cut ``length`` replicates into chunks of bounded memory."""
+    return blocks(length, max(replicate_cells, _CHUNK_CELLS // _LARGEST_CHUNK), _CHUNK_CELLS)
+
+
+def run_tasks(tasks: Sequence[Callable[[], Result]], plan: Plan, label: str) -> Iterator[Result]:
+    """Yield the results of ``tasks`` in order, with a progress bar if they are slow."""
+    results: Any = (task() for task in tasks)
+    if plan.n_jobs != 1 and len(tasks) > 1:
+        from joblib import Parallel, delayed
+
+        results = Parallel(plan.n_jobs, return_as="generator")(delayed(task)() for task in tasks)
+    interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if plan.progress or (plan.progress is None and interactive and len(tasks) > 1):
+        from tqdm.auto import tqdm
+
+        delay = 0 if plan.progress else 1
+        results = tqdm(results, label, len(tasks), leave=False, delay=delay, unit="chunk")
+    yield from results
+
+
+def report_failures(n_good: int, n_tried: int) -> None:
+    """Warn of failed refits, and refuse a result that rests on fewer than half."""
+    n_failed = n_tried - n_good
+    if 2 * n_failed > n_tried:
+        raise EstimationError(
+            f"{n_failed:,} of {n_tried:,} refits failed, too many for the rest to be trusted. "
+            "Use a simpler model, or an analytic method."
+        )
+    if n_failed:
+        warn(f"{n_failed:,} of {n_tried:,} refits failed and were left out.", ConvergenceWarning)
+
+
+def _good_replicates(replicate: Replicator, size: int, seed: Any) -> list[Array]:
+    good, values = replicate(size, np.random.default_rng(seed))
+    for value in values:
+        good = good & ~np.isnan(value.reshape(len(value), -1)).any(axis=1)
+    good = np.broadcast_to(good, size)
+    full = [np.broadcast_to(value, (size, *value.shape[1:])) for value in values]
+    return full if good.all() else [value[good] for value in full]
+
+
+def _sums(replicate: Replicator, size: int, seed: Any) -> tuple[int, list[Array]]:
+    values = _good_replicates(replicate, size, seed)
+    return len(values[0]), [value.sum(axis=0) for value in values]
+
+
+def means_of_each(
+    replicators: Sequence[Replicator], plan: Plan, replicate_cells: int, label: str
+) -> list[list[Array]]:
+    """Run ``plan.n_boot`` replicates of each replicator, and average each array it returns.
+
+    A replicate that did not converge, or that holds a NaN, is left out and reported.
+    """
+    chunks = plan.chunks(replicate_cells)
+    tasks = [partial(_sums, replicate, *chunk) for replicate in replicators for chunk in chunks]
+    totals: list[list[Array]] = [[] for _ in replicators]
+    n_good = np.zeros(len(replicators), dtype=int)
+    for number, (n_kept, sums) in enumerate(run_tasks(tasks, plan, label)):
+        owner = number // len(chunks)
+        n_good[owner] += n_kept
+        totals[owner] = list(map(np.add, totals[owner], sums)) if totals[owner] else sums
+    if not n_good.all():
+        report_failures(0, plan.n_boot)
+    report_failures(int(n_good.sum()), plan.n_boot * len(replicators))
+    return [[total / n for total in sums] for sums, n in zip(totals, n_good, strict=True)]
+
+
+def replicate_means(
+    replicate: Replicator, plan: Plan, replicate_cells: int, label: str = "bootstrap"
+) -> list[Array]:
+    """Do as `means_of_each` for a single replicator."""
+    return means_of_each([replicate], plan, replicate_cells, label)[0]
+
+
+def replicate_draws(
+    replicate: Replicator, plan: Plan, replicate_cells: int, label: str = "bootstrap"
+) -> Iterator[list[Array]]:
+    """Yield the good replicates chunk by chunk, and report the failed ones at the end."""
+    tasks = [partial(_good_replicates, replicate, *c) for c in plan.chunks(replicate_cells)]
+    n_good = 0
+    for values in run_tasks(tasks, plan, label):
+        n_good += len(values[0])
+        yield values
+    report_failures(n_good, plan.n_boot)
+
+
+def replicate_quantiles(
+    replicate: Replicator, alpha: float, plan: Plan, replicate_cells: int
+) -> tuple[Array, Array]:
+    """Return the α/2 and 1 − α/2 quantiles of the replicator's one (R, K) array.
+
+    The quantile at level q is order statistic q(n + 1), interpolated, which a further draw
+    falls below with probability q. Only the tails are kept in memory.
+    """
+    if alpha / 2 * (plan.n_boot + 1) < 1:
+        raise OptionError(
+            f"n_boot={plan.n_boot} is too few for alpha={alpha}. "
+            f"Use at least {int(np.ceil(2 / alpha)) - 1}, and preferably 1,000."
+        )
+    tail = int(alpha / 2 * (plan.n_boot + 1)) + 1
+    held: list[Array] = []
+    n_good = 0
+    for (values,) in replicate_draws(replicate, plan, replicate_cells):
+        n_good += len(values)
+        held.append(values)
+        if sum(map(len, held)) > 3 * tail:
+            ordered = np.sort(np.concatenate(held), axis=0)
+            held = [np.concatenate([ordered[:tail], ordered[-tail:]])]
+    ordered = np.sort(np.concatenate(held), axis=0)
+    rank, fraction = divmod(max(alpha / 2 * (n_good + 1) - 1, 0.0), 1)
+
+    def from_the_end(values: Array) -> Array:
+        outer, inner = values[int(rank)], values[min(int(rank) + 1, len(values) - 1)]
+        return (1 - fraction) * outer + fraction * inner if fraction else outer
+
+    return from_the_end(ordered), from_the_end(ordered[::-1])

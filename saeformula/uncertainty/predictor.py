@@ -1,0 +1,196 @@
+"""The protocol between a model and the shared resampling code."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from saeformula.errors import NotAvailableError
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import Target
+from saeformula.uncertainty.engine import Plan
+
+
+class HasConverged(Protocol):
+    """A batch of fits."""
+
+    @property
+    def converged(self) -> Array:
+        """(R,) flags. A replicate that did not converge is left out and counted."""
+
+
+Data = TypeVar("Data")
+Fit = TypeVar("Fit", bound=HasConverged)
+Bounds = tuple[Array, Array]
+MseMethod = Callable[[Any, Plan], Array]
+CmseMethod = Callable[[Any, Array, Plan], Array]
+IntervalMethod = Callable[[Any, float, Plan], Bounds]
+
+
+@dataclass(frozen=True)
+class MseTerms:
+    """The terms of a second-order MSE at the fitted parameters, each (K,).
+
+    Attributes
+    ----------
+    g1, g2, g3
+        The error with all parameters known, and what estimating the coefficients and the
+        variance parameters ψ adds.
+    bias
+        ∇g1'b, with b the bias of ψ̂.
+    g1_variance
+        ∇g1'V∇g1, with V the covariance of ψ̂.
+    """
+
+    g1: Array
+    g2: Array
+    g3: Array
+    bias: Array | float = 0.0
+    g1_variance: Array | float = 0.0
+
+
+def normal_quantile(alpha: float) -> float:
+    """Return z, the upper α/2 point of the standard normal distribution."""
+    return float(-ndtri(alpha / 2))
+
+
+class Predictor(ABC, Generic[Data, Fit]):
+    """A fitted model pointed at K targets. It holds arrays only, and pickles.
+
+    ``Data`` (per-area statistics) and ``Fit`` (parameters) are frozen dataclasses whose arrays
+    lead with a replicate axis of length R, or of length 1 to broadcast. `data` and `fit` are
+    the observed ones, with R = 1.
+
+    A model writes the abstract methods and lists its uncertainty methods, default first. Each
+    shared method says which of the optional hooks below it calls.
+    """
+
+    data: Data
+    fit: Fit
+
+    @abstractmethod
+    def simulate(self, fit: Fit, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
+        """Draw ``size`` data sets and their true targets (size, K). ``fit`` has R = 1 or size."""
+
+    @abstractmethod
+    def refit(self, data: Data) -> Fit:
+        """Fit every replicate, as the observed data were fitted."""
+
+    @abstractmethod
+    def predict(self, fit: Fit, data: Data) -> Array:
+        """Return the estimates, (R, K)."""
+
+    @abstractmethod
+    def direct(self, data: Data) -> Array:
+        """Return the direct estimates, (R, K), with NaN for unsampled areas."""
+
+    @abstractmethod
+    def direct_se(self) -> Array:
+        """Return the standard errors of the observed direct estimates, (K,)."""
+
+    @property
+    @abstractmethod
+    def replicate_cells(self) -> int:
+        """The size of the largest array that one replicate needs, which sets the chunk size."""
+
+    @property
+    @abstractmethod
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """The MSE estimators by name, default first."""
+
+    @property
+    @abstractmethod
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """The intervals by name, default first."""
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The conditional MSE estimators by name, default first. They take target positions."""
+        return {}
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The observed estimates, (K,)."""
+        return self.predict(self.fit, self.data)[0]
+
+    def retarget(self, target: Target) -> Predictor[Data, Fit]:
+        """Point the same fit at other area means."""
+        raise NotAvailableError("This model cannot predict from a population table. Use predict().")
+
+    def terms(self) -> MseTerms:
+        """Return g1, g2 and g3."""
+        raise NotAvailableError(
+            "This estimate's MSE does not split into g1, g2 and g3. Use mse() for the whole."
+        )
+
+    def headline_mse(self) -> tuple[Array, str] | None:
+        """Return a quick, repeatable MSE for ``summary()`` and its name, or ``None``."""
+        name, method = next(iter(self.mse_methods.items()))
+        mse = method(self, Plan.create(n_boot=200, rng=0, progress=False))
+        return mse, name if name == "analytic" else f"{name}, 200 replicates"
+
+    def leading_mse(self, fit: Fit) -> Array:
+        """Return g1, the MSE with all parameters known, (R, K)."""
+        raise NotImplementedError
+
+    def oracle_mse(self, fit: Fit) -> Array:
+        """Return the exact MSE of `oracle_predict` under the parameters ``fit``, (R, K)."""
+        return self.leading_mse(fit)
+
+    def oracle_predict(self, data: Data) -> Array:
+        """Predict from replicates with the parameters that generated them taken as known."""
+        return self.predict(self.fit, data)
+
+    def posterior_variance(self, fit: Fit, data: Data) -> Array:
+        """Return the variance of the target given the area's data, (R, K)."""
+        return self.leading_mse(fit)
+
+    def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> Data:
+        """Draw data sets in which the area of target ``k`` keeps its observed data."""
+        raise NotImplementedError
+
+    def resample(self, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
+        """Do as `simulate`, but draw from the standardised residuals."""
+        raise NotImplementedError
+
+    @property
+    def resample_cells(self) -> int:
+        """As `replicate_cells`, for `resample`."""
+        return self.replicate_cells
+
+    @property
+    def n_sampled_areas(self) -> int:
+        """The number of areas that the jackknife leaves out in turn."""
+        raise NotImplementedError
+
+    def refit_without(self, areas: Array) -> Fit:
+        """Fit the observed data once for each of the sampled ``areas``, leaving it out."""
+        raise NotImplementedError
+
+    def pivot(self, fit: Fit, data: Data, truth: Array) -> Array:
+        """Return the statistic that a bootstrap interval calibrates; it rises with ``truth``."""
+        error, spread = truth - self.predict(fit, data), np.sqrt(self.leading_mse(fit))
+        return np.divide(error, spread, out=np.zeros(error.shape), where=spread > 0)
+
+    def invert_pivot(self, quantile: Array) -> Array:
+        """Return the target at which the observed `pivot` equals ``quantile``, (K,)."""
+        return self.estimate + quantile * np.sqrt(self.leading_mse(self.fit)[0])
+
+    def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
+        """Return estimate ± z√mse. A model with a bounded target overrides this."""
+        half_width = normal_quantile(alpha) * np.sqrt(np.where(mse >= 0, mse, np.nan))
+        return self.estimate - half_width, self.estimate + half_width
+
+    def direct_quantile(self, alpha: float) -> float:
+        """Return the multiple of `direct_se` that gives the direct interval."""
+        return normal_quantile(alpha)
+
+    def widest_half_width(self, alpha: float) -> Array:
+        """Return the half-width of the interval that borrows nothing; NaN if there is none."""
+        return self.direct_quantile(alpha) * self.direct_se()
