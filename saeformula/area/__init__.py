@@ -1,0 +1,1 @@
+"""Area-level models, one to a module. Private: import them from ``saeformula``."""

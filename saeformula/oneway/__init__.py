@@ -1,0 +1,1 @@
+"""The one-way mixed model, of which Fay-Herriot and nested error are two cases. Private."""

@@ -1,0 +1,1 @@
+"""Unit-level models, one to a module. Private: import them from ``saeformula``."""

@@ -1,0 +1,46 @@
+import os
+
+# The tests run on several workers, whose BLAS threads would only fight.
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+import saeformula as sae  # noqa: E402
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=10,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def milk():
+    return sae.datasets.load("milk").assign(var=lambda frame: frame["SD"] ** 2)
+
+
+@pytest.fixture
+def corn():
+    return sae.datasets.load("cornsoybean")
+
+
+@pytest.fixture
+def corn_means():
+    names = {
+        "CountyIndex": "County",
+        "MeanCornPixPerSeg": "CornPix",
+        "MeanSoyBeansPixPerSeg": "SoyBeansPix",
+    }
+    return sae.datasets.load("cornsoybeanmeans").rename(columns=names)
+
+
+@pytest.fixture
+def schools():
+    return sae.datasets.load("california_schools")

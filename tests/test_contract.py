@@ -1,0 +1,95 @@
+"""Every model through every member of the results."""
+
+import contextlib
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import saeformula as sae
+from tests.cases import every_model
+from tests.support import quiet
+
+pytestmark = quiet
+COLUMNS = "n sampled direct direct_se estimate mse se cv lower upper"
+MSE_METHODS = "analytic bootstrap bootstrap-bc double-bootstrap jackknife nonparametric sure"
+INTERVALS = "corrected bootstrap yl posterior mse naive direct"
+QUICK = {"n_boot": 40, "rng": 0}
+
+
+def available(call, names):
+    """Yield the result of each method that the model has; the others must list them."""
+    for name in names.split():
+        try:
+            yield name, call(name)
+        except sae.OptionError as error:
+            assert "Use one of" in str(error)
+
+
+@every_model
+def test_statsmodels_members(case):
+    res = case.fit()
+    names = list(res.params.index)
+    assert names == list(res.cov_params().columns) == list(res.conf_int().index)
+    assert_allclose(res.tvalues, res.params / res.bse)
+    last = np.eye(len(names))[-1:]
+    assert_allclose(res.t_test(last).pvalue, res.pvalues.iloc[-1])
+    assert_allclose(res.wald_test(last).statistic, res.tvalues.iloc[-1] ** 2)
+    assert res.df_resid == res.nobs - len(names)
+    assert res.converged is True and isinstance(res.at_boundary, bool)
+    assert list(res.vcomp.index) == list(res.vcomp_se.index)
+    assert len(res.resid) == len(res.fittedvalues) == len(case.table())
+    assert_allclose(res.predict(case.table()), res.fittedvalues, rtol=case.rtol)
+    assert np.isfinite(np.asarray(res.random_effects)).all()
+    for name in ("llf", "aic", "bic", "caic", "shrinkage", "mse_terms"):
+        with contextlib.suppress(sae.NotAvailableError):
+            assert np.isfinite(np.asarray(getattr(res, name))).all()
+    summary = res.summary()
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert "Intercept" in text
+
+
+@every_model
+@pytest.mark.parametrize("target", ["default", "population"])
+def test_prediction_members(case, target):
+    prediction, table = case.fit(), case.table()
+    if target == "population":
+        population = pd.concat([table] * (2 if case.level == "unit" else 1))
+        prediction = prediction.get_prediction(**case.population(population))
+    report = prediction.summary_frame(**QUICK)
+    assert list(report.columns) == COLUMNS.split()
+    assert_allclose(report["estimate"], np.ravel(prediction.estimate))
+    assert (report["mse"] > 0).all() and (report["lower"] < report["upper"]).all()
+    for name, mse in available(lambda name: prediction.mse(name, **QUICK), MSE_METHODS):
+        assert mse.shape == prediction.estimate.shape
+        assert name == "sure" or (np.ravel(mse) > 0).all()
+    for _, bounds in available(lambda name: prediction.pred_int(0.1, name, **QUICK), INTERVALS):
+        assert bounds.index.equals(report.index) and not (bounds["lower"] > bounds["upper"]).any()
+    areas = prediction.estimate.index[[3, 1]]
+    with contextlib.suppress(sae.NotAvailableError):
+        methods = "analytic bootstrap-bc"
+        for _, cmse in available(lambda name: prediction.cmse(name, areas=areas, **QUICK), methods):
+            assert cmse.index.equals(areas) and (np.ravel(cmse) > 0).all()
+
+
+@every_model
+def test_results_are_immutable_and_pickle(case):
+    res = case.fit()
+    before = res.summary_frame(**QUICK)
+    with pytest.raises(AttributeError):
+        res.params = None
+    for handed_out in (res.params, res.eblup):
+        handed_out.iloc[0] = -999.0
+    copy = pickle.loads(pickle.dumps(res))
+    assert copy.params.iloc[0] != -999
+    pd.testing.assert_frame_equal(copy.summary_frame(**QUICK), before)
+
+
+@every_model
+def test_members_of_other_models_say_what_to_use(case):
+    res = case.fit()
+    missing = [name for name in ("risk", "mse_matrix", "bandwidth") if not hasattr(res, name)]
+    with pytest.raises(sae.NotAvailableError, match="Use"):
+        getattr(res, missing[0])

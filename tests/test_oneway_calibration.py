@@ -1,0 +1,125 @@
+"""Seeded simulations of the Fay-Herriot and nested error models' uncertainty."""
+
+import copy
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import saeformula as sae
+from saeformula.numerics.arrays import take
+from saeformula.uncertainty import intervals, mse
+from saeformula.uncertainty.engine import Plan
+from tests.support import area_table, quiet, unit_table
+
+pytestmark = quiet
+PLAN = Plan.create(rng=0)
+
+
+def draw(kind, m, sigma2_v, size, hold=None):
+    """Fit ``size`` data sets drawn here, not by the package. The last target is unsampled.
+
+    ``hold`` fixes the first area's residual at so many standard deviations.
+    """
+    rng = np.random.default_rng(1)
+    table = area_table(m + 1) if kind == "fh" else unit_table(m + 1)
+    means = table.groupby("area", as_index=False).mean()
+    table = table[table["area"] != means["area"].iloc[-1]]
+    model = (
+        sae.fh("y ~ x | area", table, vardir="D")
+        if kind == "fh"
+        else sae.ner("y ~ x | area", table)
+    )
+    base = model.fit().get_prediction(means)._predictor
+    effects = np.sqrt(sigma2_v) * rng.normal(size=(size, m + 1))
+    if kind == "fh":
+        y = effects[:, :m] + np.sqrt(table["D"].to_numpy()) * rng.normal(size=(size, m))
+        if hold is not None:
+            y[:, 0] = hold * np.sqrt(sigma2_v + 1)
+        data = type(base.data)(y, base.data.n_rows)
+    else:
+        data = base.reduce(effects[:, base.units.codes] + rng.normal(size=(size, len(table))))
+    return base, data, base.refit(data), effects
+
+
+def each(base, data, fits):
+    for row in range(len(data.means)):
+        one = copy.copy(base)
+        vars(one).pop("moments", None)
+        one.data, one.fit = take(data, [row]), take(fits, [row])
+        yield one.retarget(base.target)
+
+
+@pytest.mark.parametrize("kind", ["fh", "ner"])
+@pytest.mark.parametrize(
+    ("m", "sigma2_v", "naive", "corrected"),
+    [
+        (50, 0.05, 0.68, 0.998),
+        (50, 0.25, 0.92, 0.958),
+        (50, 1, 0.944, 0.950),
+        (15, 0.05, 0.52, 0.996),
+        (15, 0.25, 0.78, 0.978),
+        (15, 1, 0.922, 0.955),
+    ],
+)
+def test_coverage_and_mse_bias(kind, m, sigma2_v, naive, corrected):
+    base, data, fits, truth = draw(kind, m, sigma2_v, 2000)
+    covered, estimated = [], []
+    for one, theta in zip(each(base, data, fits), truth, strict=True):
+        bounds = [method(one, 0.05, PLAN) for method in (intervals.naive, intervals.corrected)]
+        covered.append([(low <= theta) & (theta <= high) for low, high in bounds])
+        estimated.append(mse.analytic(one, PLAN))
+    coverage = np.mean(covered, axis=0)
+    assert coverage[0, :m].mean() == pytest.approx(naive, abs=0.03)
+    assert coverage[1, :m].mean() == pytest.approx(corrected, abs=0.005)
+    assert coverage[1, m] > 0.935
+    if m == 50 and sigma2_v >= 0.25:
+        true_mse = ((base.predict(fits, data) - truth) ** 2).mean(axis=0)
+        assert np.mean(estimated, axis=0)[:m].sum() == pytest.approx(true_mse[:m].sum(), rel=0.015)
+
+
+@pytest.mark.parametrize("residual", [0, 1, 2.5])
+def test_conditional_mse_is_unbiased_given_the_areas_own_data(residual):
+    base, data, fits, _ = draw("fh", 40, 1.0, 4000, hold=residual)
+    best = data.means[0, 0] / 2
+    true_cmse = 0.5 + ((base.predict(fits, data)[:, 0] - best) ** 2).mean()
+    first = np.array([0])
+    estimates = [one.cmse_methods["analytic"](one, first, PLAN) for one in each(base, data, fits)]
+    assert np.mean(estimates) == pytest.approx(true_cmse, rel=0.01)
+
+
+@pytest.fixture(params=["fh", "ner"])
+def res(request):
+    if request.param == "fh":
+        return sae.fh("y ~ x | area", area_table(400), vardir="D").fit()
+    return sae.ner("y ~ x + z | area", unit_table(400)).fit()
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [
+        ("bootstrap", 0.03),
+        ("bootstrap-bc", 0.01),
+        ("double-bootstrap", 0.02),
+        ("jackknife", 0.02),
+        ("nonparametric", 0.03),
+    ],
+)
+def test_resampled_mse_agrees_with_the_analytic(res, method, tolerance):
+    ratio = res.mse(method, n_boot=2000, rng=0) / res.mse()
+    assert ratio.mean() == pytest.approx(1, abs=tolerance)
+
+
+def test_bootstrap_cmse_agrees_with_the_analytic(res):
+    ratio = res.cmse() / res.mse()
+    areas = [ratio.idxmin(), ratio.idxmax(), "a006"]
+    assert_allclose(
+        res.cmse("bootstrap-bc", areas=areas, n_boot=6000, rng=0), res.cmse(areas=areas), 0.002
+    )
+
+
+def test_bootstrap_interval_agrees_with_the_corrected(res):
+    with pytest.warns(sae.MethodWarning, match="strictly positive"):
+        bootstrap = res.pred_int(method="bootstrap", n_boot=2000, rng=0)
+    ratio = bootstrap.eval("upper - lower") / res.pred_int().eval("upper - lower")
+    assert ratio.mean() == pytest.approx(1, abs=0.01)
