@@ -1,0 +1,1 @@
+"""Diagnostics, model choice, plots and export."""
