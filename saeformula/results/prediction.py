@@ -11,6 +11,7 @@ import pandas as pd
 from saeformula.errors import NotAvailableError, OptionError, choose
 from saeformula.numerics.arrays import Array
 from saeformula.results.layout import Layout
+from saeformula.results.reporting import PredictionReports
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import AnyPredictor
 from saeformula.uncertainty.predictor import Bounds
@@ -36,7 +37,7 @@ def check_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-class AreaPrediction:
+class AreaPrediction(PredictionReports):
     """Estimates for a set of areas, and how uncertain they are.
 
     It comes from ``get_prediction``, ``benchmark`` or ``aggregate``, and cannot be changed.
@@ -68,6 +69,10 @@ class AreaPrediction:
     def __repr__(self) -> str:
         size = len(self._layout.index)
         return f"<{type(self).__name__}: {size:,} estimates; see .summary_frame()>"
+
+    def _prediction(self, predictor: AnyPredictor, layout: Layout) -> AreaPrediction:
+        """Wrap a predictor. A model whose predictions have more members overrides this."""
+        return AreaPrediction(predictor, layout)
 
     @property
     def estimate(self) -> Any:

@@ -18,6 +18,7 @@ from saeformula.numerics.targets import Rows, at_positions
 from saeformula.results.layout import Layout
 from saeformula.results.prediction import AreaPrediction, check_alpha
 from saeformula.results.record import FitRecord
+from saeformula.results.reporting import FitReports
 from saeformula.uncertainty.mse import AnyPredictor
 from saeformula.uncertainty.predictor import normal_quantile
 
@@ -38,7 +39,7 @@ def area_layout(sample: Sample, areas: pd.Index, position: Array) -> Layout:
     return Layout(areas, at_positions(n, position, 0), at_positions(sampled, position, False))
 
 
-class SAEResults(AreaPrediction):
+class SAEResults(AreaPrediction, FitReports):
     """A fitted model: its parameters, and its estimates for the sample's own areas.
 
     It has every member of `AreaPrediction`, for the default target: the rows of an area-level
@@ -229,10 +230,6 @@ class SAEResults(AreaPrediction):
     def resid(self) -> Any:
         """The response less `fittedvalues`; NaN for an unsampled area."""
         return (self._sample.endog - self.fittedvalues).rename("resid")
-
-    def _prediction(self, predictor: AnyPredictor, layout: Layout) -> AreaPrediction:
-        """Wrap a predictor. A model whose predictions have more members overrides this."""
-        return AreaPrediction(predictor, layout)
 
     def _predict_population(self, population: Population) -> AreaPrediction:
         layout = area_layout(self._sample, population.areas, population.target.position)

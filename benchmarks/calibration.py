@@ -1,0 +1,158 @@
+"""Simulate every model with each of its MSE, conditional MSE and interval methods.
+
+    python -m benchmarks.calibration [--only fh ner] [--settings "50 areas"] [--scale 0.2]
+
+Prints Markdown tables of relative bias and coverage, each with its Monte Carlo standard error.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+import zlib
+from collections import defaultdict
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import saeformula as sae
+from benchmarks.scenarios import SETTINGS, all_scenarios
+
+SEED = 2026
+# Conditional bootstraps cost n_boot refits an area, so each sample takes this many, in turn.
+CONDITIONAL_AREAS = 2
+CLOSED_FORM = {"analytic", "sure", "corrected", "naive", "direct", "yl", "posterior"}
+
+
+def methods_of(prediction):
+    """Return the (kind, name) of each method, and of the defaults."""
+    predictor = prediction._predictor
+    tables = {
+        "mse": predictor.mse_methods,
+        "cmse": predictor.cmse_methods,
+        "interval": predictor.interval_methods,
+    }
+    methods = [(kind, name) for kind, table in tables.items() for name in table]
+    return methods, {(kind, next(iter(table))) for kind, table in tables.items() if table}
+
+
+def measure(prediction, truth, kind, name, number, options):
+    """Return one sample's estimates (NaN where not computed), or its hits for an interval."""
+    if kind == "interval":
+        lower, upper = prediction.pred_int(method=name, **options).to_numpy().T
+        return np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
+    if kind == "mse" or name in CLOSED_FORM:
+        return np.ravel(getattr(prediction, kind)(name, **options))
+    index = prediction.estimate.index
+    chosen = (CONDITIONAL_AREAS * number + np.arange(CONDITIONAL_AREAS)) % len(index)
+    return np.ravel(prediction.cmse(name, areas=index[chosen], **options).reindex(index))
+
+
+def relative_bias(estimates, errors):
+    """Return mean estimate over mean squared error, less 1, and its standard error.
+
+    ``estimates`` (n, K) come from the first n of the samples whose ``errors`` are given. Each
+    target counts in proportion to how often it was estimated.
+    """
+    seen = np.isfinite(estimates)
+    per_sample = errors @ seen.mean(axis=0)
+    ratio = np.where(seen, estimates, 0).sum(axis=1).mean() / per_sample.mean()
+    influence = -ratio * (per_sample - per_sample.mean()) / len(errors)
+    deviations = np.where(seen, estimates - ratio * errors.mean(axis=0), 0).sum(axis=1)
+    influence[: len(estimates)] += deviations / len(estimates)
+    return ratio - 1, np.linalg.norm(influence) / per_sample.mean()
+
+
+def run_cell(scenario, setting, scale):
+    """Return each method's (figure, standard error), the defaults, and the failure counts."""
+    warnings.simplefilter("ignore", sae.SAEWarning)
+    rng = np.random.default_rng([SEED, zlib.crc32(f"{scenario.name}/{setting.name}".encode())])
+    found, errors, defaults, failures = defaultdict(dict), [], set(), defaultdict(int)
+    start = time.process_time()
+    for _ in range(max(3, round(scale * scenario.samples))):
+        try:
+            prediction, truth = scenario.draw(setting, rng)
+        except sae.SAEError:
+            failures["fit"] += 1
+            continue
+        number, truth = len(errors), np.ravel(truth)
+        errors.append((np.ravel(prediction.estimate) - truth) ** 2)
+        methods, defaults = methods_of(prediction)
+        has_closed_mse = any(kind == "mse" and name in CLOSED_FORM for kind, name in defaults)
+        for kind, name in methods:
+            cheap = name in CLOSED_FORM or (name == "mse" and has_closed_mse)
+            if cheap or number < max(2, scale * scenario.resampled):
+                options = {"n_boot": scenario.n_boot, "rng": rng, "progress": False}
+                try:
+                    values = measure(prediction, truth, kind, name, number, options)
+                except sae.SAEError:
+                    values = np.full(len(truth), np.nan)
+                failures[f"{kind} {name}"] += not np.isfinite(values).any()
+                found[kind, name][number] = values
+
+    figures = {}
+    for (kind, name), by_sample in found.items():
+        usable = [number for number, values in by_sample.items() if np.isfinite(values).any()]
+        if len(usable) < 2:
+            failures.pop(f"{kind} {name}")
+            continue
+        values = np.array([by_sample[number] for number in usable])
+        if kind == "interval":
+            rates = np.nanmean(values, axis=1)
+            figures[kind, name] = rates.mean(), rates.std(ddof=1) / np.sqrt(len(rates))
+        else:
+            order = usable + sorted(set(range(len(errors))) - set(usable))
+            figures[kind, name] = relative_bias(values, np.array(errors)[order])
+    seconds = time.process_time() - start
+    print(f"{scenario.name}, {setting.name}: {seconds:.0f} s", file=sys.stderr)
+    return figures, defaults, {what: n for what, n in failures.items() if n}
+
+
+def report(scenario, settings, cells, scale):
+    samples, resampled = (round(scale * n) for n in (scenario.samples, scenario.resampled))
+    print(f"### {scenario.name}\n")
+    print(
+        f"{samples:,} samples; methods that resample ran on {resampled:,} of them, "
+        f"with {scenario.n_boot} replicates.\n"
+    )
+    print("| method | " + " | ".join(setting.name for setting in settings) + " |")
+    print("|---|" + "--:|" * len(settings))
+    for kind, name in dict.fromkeys(key for figures, *_ in cells for key in figures):
+        label = f"{kind} `{name}`"
+        row = [f"**{label}**" if (kind, name) in cells[0][1] else label]
+        for figures, *_ in cells:
+            value, error = 100 * np.array(figures.get((kind, name), (np.nan, np.nan)))
+            sign = "" if kind == "interval" else "+"
+            row.append("n/a" if np.isnan(value) else f"{value:{sign}.1f} ({error:.1f})")
+        print("| " + " | ".join(row) + " |")
+    failed = [
+        f"{what} in {n} ({setting.name})"
+        for setting, (*_, failures) in zip(settings, cells, strict=True)
+        for what, n in failures.items()
+    ]
+    print(f"\nSamples with no finite answer: {'; '.join(failed)}.\n" if failed else "", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", help="models, or whole scenario names")
+    parser.add_argument("--settings", nargs="+", choices=[setting.name for setting in SETTINGS])
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sample counts")
+    parser.add_argument("--jobs", type=int, default=1)
+    args = parser.parse_args()
+    settings = [one for one in SETTINGS if not args.settings or one.name in args.settings]
+    scenarios = [
+        one
+        for one in all_scenarios()
+        if not args.only or {one.name, one.name.split(",")[0]} & set(args.only)
+    ]
+    tasks = (
+        delayed(run_cell)(one, setting, args.scale) for one in scenarios for setting in settings
+    )
+    cells = Parallel(args.jobs, return_as="generator")(tasks)
+    for scenario in scenarios:
+        report(scenario, settings, [next(cells) for _ in settings], args.scale)
+
+
+if __name__ == "__main__":
+    main()
