@@ -93,3 +93,19 @@ def test_members_of_other_models_say_what_to_use(case):
     missing = [name for name in ("risk", "mse_matrix", "bandwidth") if not hasattr(res, name)]
     with pytest.raises(sae.NotAvailableError, match="Use"):
         getattr(res, missing[0])
+
+
+@every_model
+def test_benchmark_and_aggregate(case):
+    res = case.fit()
+    areas = res.estimate.index.get_level_values(0).unique()
+    weights = pd.Series(1.0 + np.arange(len(areas)) % 3, areas)
+    region = pd.Series(np.arange(len(areas)) % 2, areas)
+    before = res.aggregate(region, weights)
+    assert (before.summary_frame(**QUICK)["mse"] > 0).all()
+    moved = res.benchmark(weights, 1.01 * before.estimate, by=region)
+    assert_allclose(moved.estimate, 1.01 * res.estimate, rtol=1e-12)
+    report = pickle.loads(pickle.dumps(moved)).summary_frame(**QUICK)
+    assert (report["lower"] < report["upper"]).all()
+    assert report["mse"].sum() > res.summary_frame(**QUICK)["mse"].sum()
+    assert np.isfinite(np.asarray(res.benchmark(weights).mse("bootstrap", **QUICK))).all()

@@ -41,6 +41,8 @@ class Sample:
         The row mask, for arguments that are not one column.
     area_factors : list
         Categorical columns that are constant within every area.
+    table : DataFrame, optional
+        The kept rows of an area-level table, with all its columns.
     """
 
     level: Level
@@ -58,6 +60,7 @@ class Sample:
     sources: dict[str, str] = field(default_factory=dict)
     area_factors: list[Any] = field(default_factory=list)
     notes: tuple[str, ...] = ()
+    table: pd.DataFrame | None = None
 
     @cached_property
     def sampled(self) -> Array:
@@ -338,6 +341,7 @@ class _Reader:
             sources=self.sources,
             area_factors=[key for key in factors if _constant_by_area(columns[key], codes)],
             notes=notes,
+            table=None if self.level == "unit" else pd.DataFrame(self.frame[kept]),
         )
 
     def _areas(self, kept: Array) -> tuple[Array, pd.Index]:

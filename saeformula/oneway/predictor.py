@@ -217,6 +217,13 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
             return self.rest_share**2 * np.einsum("...p,...p->...", lever @ fit.cov, lever)
         return (self.rest_share * weight) ** 2 * RowProducts(self.x).quadratic(fit.cov)
 
+    def coefficient_loadings(self) -> Array | None:
+        """Return (1 − f)·d times a root of Cov(β̂)."""
+        if isinstance(self.estimator, BestPredictive):
+            return None
+        lever = self.c - self.direct_weight(self.fit.ratio)[0, :, None] * self.x
+        return self.rest_share[:, None] * lever @ np.linalg.cholesky(self.fit.cov[0])
+
     def adjustment_mse(self) -> Array:
         """Return the variance of (c − x̄)'β̂, which moves a direct estimate to its target."""
         gap = self.c - self.x

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError
-from saeformula.inputs import labels
+from saeformula.inputs import frames, labels
 from saeformula.numerics.arrays import Array
 
 
@@ -27,12 +27,23 @@ class Layout:
     columns : Index, optional
         The responses or indicators, if an area has several. The K values then run through
         the columns within each area.
+    has_time : bool
+        Whether the last level of ``index`` is the period.
+    source : DataFrame, optional
+        The user's table, indexed by area (and period), for arguments that name a column.
     """
 
     index: pd.Index
     n: Array
     sampled: Array
     columns: pd.Index | None = None
+    has_time: bool = False
+    source: pd.DataFrame | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of values for each label of `index`."""
+        return 1 if self.columns is None else len(self.columns)
 
     @property
     def long_index(self) -> pd.Index:
@@ -77,5 +88,32 @@ class Layout:
             if (rows < 0).any():
                 unknown = labels.with_near_matches(wanted[rows < 0], self.index)
                 raise DataError(f"No such area: {unknown}. Use labels from the estimates' index.")
-        width = 1 if self.columns is None else len(self.columns)
-        return rows, (rows[:, None] * width + np.arange(width)).ravel()
+        return rows, (rows[:, None] * self.width + np.arange(self.width)).ravel()
+
+    def per_row(self, value: Any, argument: str) -> pd.Series:
+        """Line up a column name, an array, or a Series or dict by area with `index`."""
+        if isinstance(value, str):
+            if value in self.index.names:
+                return frames.plain_column(pd.Series(self.index.get_level_values(value)))
+            if self.source is None:
+                raise DataError(
+                    f"`{argument}` names a column, {value!r}, but these estimates come from no "
+                    "table with one row per area. Pass a Series indexed by area, such as "
+                    "census.groupby(area).size()."
+                )
+            value = frames.get_column(self.source, value).set_axis(self.source.index)
+        value = pd.Series(value) if isinstance(value, dict) else value
+        if (
+            self.has_time
+            and isinstance(value, pd.Series)
+            and value.index.nlevels < self.index.nlevels
+        ):
+            codes, areas = self.index.droplevel(-1).factorize()
+            return labels.column_by_area(value, areas, argument).iloc[codes].reset_index(drop=True)
+        if isinstance(value, pd.Series) and self.source is not None:
+            # A column taken from the table still has the table's own index.
+            column = self.source.get(value.name)
+            own = isinstance(column, pd.Series) and value.index.names != self.index.names
+            if own and value.reset_index(drop=True).equals(column.reset_index(drop=True)):
+                value = column
+        return labels.column_by_area(value, self.index, argument)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from saeformula.errors import NotAvailableError, OptionError, choose
 from saeformula.numerics.arrays import Array
+from saeformula.results import regions
 from saeformula.results.layout import Layout
 from saeformula.results.reporting import PredictionReports
 from saeformula.uncertainty.engine import Plan
@@ -247,3 +248,52 @@ class AreaPrediction(PredictionReports):
                 "upper": upper,
             }
         )
+
+    def benchmark(
+        self,
+        weights: Any,
+        target: Any = None,
+        method: str = "ratio",
+        by: Any = None,
+        *,
+        mse: Any = None,
+    ) -> AreaPrediction:
+        """Adjust the estimates so that their weighted mean, Σwθ̂/Σw, equals a target.
+
+        The MSEs and intervals of the result include the adjustment. A panel is benchmarked in
+        each period, and several responses each on their own.
+
+        Parameters
+        ----------
+        weights : Series, array or str
+            Each area's population size or share: a Series by area, an array in the order of the
+            estimates, or a column of the area-level table or of ``means``.
+        target : float or Series, optional
+            The weighted mean to meet; a Series by region with ``by``. By default that of the
+            direct estimates, and unsampled areas then stay as they are.
+        method : str
+            ``"ratio"`` scales all estimates and ``"difference"`` shifts them. ``"optimal"``
+            shares the gap in proportion to weight × MSE (Wang, Fuller and Qu 2008).
+            ``"constrained-bayes"`` also restores the spread between areas (Ghosh 1992).
+        by : Series, array or str, optional
+            Each area's region, given as ``weights`` is.
+        mse : str or Series, optional
+            For the last two methods: a method of `mse`, or MSEs already computed.
+        """
+        errors = None if mse is None else self._mse(mse, Plan.create(rng=0), "mse")
+        moved = regions.benchmark(
+            self._predictor, self._layout, weights, target, method, by, errors
+        )
+        return self._prediction(moved, self._layout)
+
+    def aggregate(self, by: Any, weights: Any) -> AreaPrediction:
+        """Estimate the weighted means of larger regions, with an MSE that counts covariances.
+
+        Parameters
+        ----------
+        by : Series, array, str or None
+            Each area's region, given as in `benchmark`; ``None`` for one overall mean.
+        weights : Series, array or str
+            Each area's population size or share.
+        """
+        return self._prediction(*regions.aggregate(self._predictor, self._layout, by, weights))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -36,7 +37,13 @@ def area_layout(sample: Sample, areas: pd.Index, position: Array) -> Layout:
         n = np.where(sampled, sample.numbers.get("size", np.nan), 0)
         if np.isfinite(n).all() and not (n % 1).any():
             n = n.astype(np.int64)
-    return Layout(areas, at_positions(n, position, 0), at_positions(sampled, position, False))
+    own = sample.level == "area" and areas is sample.areas
+    return Layout(
+        areas,
+        at_positions(n, position, 0),
+        at_positions(sampled, position, False),
+        source=sample.table.set_axis(areas) if own and sample.table is not None else None,
+    )
 
 
 class SAEResults(AreaPrediction, FitReports):
@@ -259,7 +266,12 @@ class SAEResults(AreaPrediction, FitReports):
         table, source = which_table(means, popsize, census, nonsample)
         if table is None:
             return self._prediction(self._predictor, self._layout)
-        return self._predict_population(read_population(self._sample, table, source, popsize))
+        prediction = self._predict_population(read_population(self._sample, table, source, popsize))
+        if table != "means":
+            return prediction
+        frame = frames.as_frame(source, table)
+        by_area = pd.DataFrame(frame).set_axis(self._sample.design.areas(frame, table)[1])
+        return self._prediction(prediction._predictor, replace(prediction._layout, source=by_area))
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         """Return the model's own rows for the head of `summary`."""

@@ -32,7 +32,9 @@ def corrected_half_width(terms: MseTerms, widest: Array, alpha: float) -> Array:
 def corrected(predictor: AnyPredictor, alpha: float, plan: Plan) -> Bounds:
     """Return estimate ± `corrected_half_width`. Calls ``terms`` and ``widest_half_width``."""
     half_width = corrected_half_width(predictor.terms(), predictor.widest_half_width(alpha), alpha)
-    return predictor.estimate - half_width, predictor.estimate + half_width
+    return predictor.within_support(
+        predictor.estimate - half_width, predictor.estimate + half_width
+    )
 
 
 def naive(predictor: AnyPredictor, alpha: float, plan: Plan) -> Bounds:
@@ -51,7 +53,7 @@ def direct(predictor: AnyPredictor, alpha: float, plan: Plan) -> Bounds:
     """Return the interval around the direct estimate; NaN for an unsampled area."""
     centre = predictor.direct(predictor.data)[0]
     half_width = predictor.direct_quantile(alpha) * predictor.direct_se()
-    return centre - half_width, centre + half_width
+    return predictor.within_support(centre - half_width, centre + half_width)
 
 
 def _pivots(predictor: AnyPredictor, size: int, rng: np.random.Generator) -> Replicates:

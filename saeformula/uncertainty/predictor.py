@@ -73,6 +73,8 @@ class Predictor(ABC, Generic[Data, Fit]):
 
     data: Data
     fit: Fit
+    # The range of the targets, such as (0, 1) for proportions.
+    support: tuple[float, float] = (-np.inf, np.inf)
 
     @abstractmethod
     def simulate(self, fit: Fit, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
@@ -129,6 +131,17 @@ class Predictor(ABC, Generic[Data, Fit]):
             "This estimate's MSE does not split into g1, g2 and g3. Use mse() for the whole."
         )
 
+    def coefficient_loadings(self) -> Array | None:
+        """Return L (K, p) such that LL' is the covariance of the errors due to β̂.
+
+        A model gives this only if its errors are otherwise independent and `terms` gives its
+        analytic MSE. Regional means then have an analytic MSE too.
+        """
+        return None
+
+    def require_additive(self, action: str) -> None:
+        """Refuse ``action`` if a region's target is not the weighted mean of its areas'."""
+
     def headline_mse(self) -> tuple[Array, str] | None:
         """Return a quick, repeatable MSE for ``summary()`` and its name, or ``None``."""
         name, method = next(iter(self.mse_methods.items()))
@@ -183,9 +196,13 @@ class Predictor(ABC, Generic[Data, Fit]):
         return self.estimate + quantile * np.sqrt(self.leading_mse(self.fit)[0])
 
     def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
-        """Return estimate ± z√mse. A model with a bounded target overrides this."""
+        """Return estimate ± z√mse, within the support."""
         half_width = normal_quantile(alpha) * np.sqrt(np.where(mse >= 0, mse, np.nan))
-        return self.estimate - half_width, self.estimate + half_width
+        return self.within_support(self.estimate - half_width, self.estimate + half_width)
+
+    def within_support(self, lower: Array, upper: Array) -> Bounds:
+        """Cut an interval to the `support`, which cannot lower its coverage."""
+        return np.clip(lower, *self.support), np.clip(upper, *self.support)
 
     def direct_quantile(self, alpha: float) -> float:
         """Return the multiple of `direct_se` that gives the direct interval."""
