@@ -1,0 +1,1 @@
+"""Design-based estimators, which use no model. Private: import them from ``saeformula``."""
