@@ -56,7 +56,9 @@ def test_new_data_use_the_learned_design_and_the_callers_functions(units):
         return np.log(values + constant)
 
     constant = 2
-    res = sae.ner("y ~ scale(x) + shifted(w) + g + C(k) | area", units).fit()
+    res = sae.ner(
+        "y ~ poly(x, 2):C(k > 1) + shifted(w) + g + C(k) + bs(z, df=4) | area", units
+    ).fit()
     res = pickle.loads(pickle.dumps(res))
     assert_allclose(res.predict(units.iloc[[7, 3]]), res.fittedvalues.iloc[[7, 3]])
     unseen = res.predict(units.iloc[[0]].assign(area="new"))
@@ -133,6 +135,7 @@ def test_a_default_index_does_not_pass_for_the_fitted_areas():
         ("y ~ x + (x | area)", {}, r"sae\.lmm"),
         ("y ~ x + (1 | area) + (1 | g)", {}, r"several grouping"),
         ("y ~ x + area | area", {}, r"also among the terms"),
+        ("y ~ pd.cut(x, 3) | area", {}, r"Write it as C\(pd.cut"),
         ("y ~ log(x | area", {}, r"closing"),
         ("y ~ x | w", {}, r"'w' holds fractions"),
         ("y ~ log(k) | area", {}, r"'log\(k\)' is infinite"),

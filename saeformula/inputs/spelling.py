@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ _ALIAS = re.compile(r"_column(\d+)_")
 # Python cannot read these R names, so they travel under another and come back in labels.
 _RENAMED = {"as.factor": "_as_factor_", "as.numeric": "_as_numeric_", "as.integer": "_as_integer_"}
 _CONSTANTS = {"TRUE": "True", "FALSE": "False"}
+_AFFINE_FUNCTIONS = ("I", "scale", "center", "standardize")
 FACTOR_FUNCTIONS = ("C", "factor", _RENAMED["as.factor"])
 
 R_FUNCTIONS: dict[str, Any] = {
@@ -107,3 +109,28 @@ def comparable(name: Any) -> str:
     """Reduce a term's name so that ``I(x^2)`` equals ``I(x ** 2)``, and ``factor`` ``C``."""
     text = re.sub(r"[\s`]", "", str(name)).replace("**", "^").replace('"', "'")
     return re.sub(r"(?<![\w.])(as\.)?factor\(", "C(", text)
+
+
+def is_affine(code: str) -> bool:
+    """Tell whether the mean of translated ``code`` is its value at the columns' means."""
+    return _is_affine(ast.parse(code, mode="eval").body)
+
+
+def _is_affine(node: ast.AST) -> bool:
+    def constant(part: ast.AST) -> bool:
+        return not _ALIAS.search(ast.unparse(part))
+
+    match node:
+        case ast.Name():
+            return True
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+            return _is_affine(node.operand)
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            return _is_affine(node.left) and _is_affine(node.right)
+        case ast.BinOp(op=ast.Mult() | ast.Div()) if constant(node.right):
+            return _is_affine(node.left)
+        case ast.BinOp(op=ast.Mult()) if constant(node.left):
+            return _is_affine(node.right)
+        case ast.Call(func=ast.Name(id=function)) if function in _AFFINE_FUNCTIONS and node.args:
+            return _is_affine(node.args[0])
+    return constant(node)

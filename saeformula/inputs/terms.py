@@ -1,8 +1,7 @@
-"""Terms of a formula as design columns, now and for new data. The only user of formulaic."""
+"""Terms of a formula as design columns, now and for new data."""
 
 from __future__ import annotations
 
-import ast
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -11,81 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
-from formulaic.transforms import TRANSFORMS, C, stateful_transform
 
 from saeformula.errors import DataError, FormulaError, SAEError, first_few
-from saeformula.inputs import frames, labels, spelling
+from saeformula.inputs import frames, spelling
 from saeformula.inputs.formula import most_terms
+from saeformula.inputs.functions import FUNCTIONS, KNOWN_NAMES, recode, refuse_width
 from saeformula.inputs.namespace import borrow, unknown_column
 from saeformula.numerics.arrays import Array
 
-MAX_DESIGN_COLUMNS = 2_000
-
 _BARE = re.compile(r"_column\d+_")
 _FACTOR_CALL = re.compile(rf"(?:{'|'.join(spelling.FACTOR_FUNCTIONS)})\((_column\d+_)[,)]")
-_AFFINE_FUNCTIONS = ("I", "scale", "center", "standardize")
 Columns = Mapping[Any, pd.Series]
-
-
-def _recode(column: pd.Series, levels: pd.Index | None, name: str, table: str) -> pd.Series:
-    """Return ``column`` as a categorical over ``levels``, which default to those it holds."""
-    codes, found = labels.factorize(column, sort=levels is None)
-    if levels is None and isinstance(column.dtype, pd.CategoricalDtype):
-        levels = found[np.argsort(column.cat.categories.get_indexer(found))]
-    levels = found if levels is None else levels
-    positions = labels.match_labels(found, levels, table)
-    if (positions < 0).any():
-        raise DataError(
-            f"{name} in `{table}` has levels that the model was not fitted with: "
-            f"{labels.with_near_matches(found[positions < 0], levels)}. They have no coefficient. "
-            f"Merge them with one of {first_few(levels, 8)} in both tables."
-        )
-    return pd.Series(pd.Categorical.from_codes(positions[codes], levels.rename(None)))
-
-
-@stateful_transform
-def _factor(data: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
-    """formulaic's ``C``, except that a level unseen in the fit is an error."""
-    column = frames.plain_column(pd.Series(data))
-    known = _state.get("levels", kwargs.pop("levels", None))
-    recoded = _recode(column, None if known is None else pd.Index(known), "A factor", "the data")
-    _state["levels"] = list(recoded.cat.categories)
-    _refuse_width(len(_state["levels"]) - 1)
-    return C(recoded, *args, **kwargs)
-
-
-_FUNCTIONS = {**spelling.R_FUNCTIONS, **dict.fromkeys(spelling.FACTOR_FUNCTIONS, _factor)}
-
-
-def _refuse_width(width: float, culprit: str = "The formula") -> None:
-    if width > MAX_DESIGN_COLUMNS:
-        raise FormulaError(
-            f"{culprit} would give about {width:,.0f} design columns; the limit is "
-            f"{MAX_DESIGN_COLUMNS:,}. Use fewer interactions or levels, and name the area "
-            "after `|` only."
-        )
-
-
-def _is_affine(node: ast.AST) -> bool:
-    """Tell whether the mean of an expression is the expression of the columns' means."""
-
-    def constant(part: ast.AST) -> bool:
-        return not _BARE.search(ast.unparse(part))
-
-    match node:
-        case ast.Name():
-            return True
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-            return _is_affine(node.operand)
-        case ast.BinOp(op=ast.Add() | ast.Sub()):
-            return _is_affine(node.left) and _is_affine(node.right)
-        case ast.BinOp(op=ast.Mult() | ast.Div()) if constant(node.right):
-            return _is_affine(node.left)
-        case ast.BinOp(op=ast.Mult()) if constant(node.left):
-            return _is_affine(node.right)
-        case ast.Call(func=ast.Name(id=function)) if function in _AFFINE_FUNCTIONS and node.args:
-            return _is_affine(node.args[0])
-    return constant(node)
 
 
 class FormulaTerms:
@@ -98,7 +33,7 @@ class FormulaTerms:
         available = [*frame.columns, *(name for name in frame.index.names if name is not None)]
         self._arithmetic = arithmetic
         self._words = spelling.translate(text, available)
-        self._borrowed = borrow(self._words.other_names, {*TRANSFORMS, *_FUNCTIONS}, frame)
+        self._borrowed = borrow(self._words.other_names, KNOWN_NAMES, frame)
         self._text = text
         self._factors = self._read_factors()
         for code in (code for term in self._factors for code in term):
@@ -124,7 +59,7 @@ class FormulaTerms:
             # A plain sum of columns, the commonest formula, needs no parser.
             self._formula = ["1", *dict.fromkeys(word.strip() for word in words)]
             return [[], *([word] for word in self._formula[1:])]
-        _refuse_width(most_terms(code))
+        refuse_width(most_terms(code))
         try:
             terms: Any = Formula(code)
         except Exception as error:
@@ -154,30 +89,40 @@ class FormulaTerms:
                 frames.refuse_numbers_as_text(column, name)
             only_factor = all(_FACTOR_CALL.match(code) for code in codes if alias in code)
             if only_factor or (frames.is_text(column) and alias in codes):
-                self._levels[name] = _recode(column, None, "", "data").cat.categories
+                self._levels[name] = recode(column, None, "", "data").cat.categories
             elif column.dtype.kind in "Mm" and alias in codes:
                 raise DataError(
                     f"Column {name!r} holds dates. Turn it into numbers, such as the year, "
                     f"or write C({name}) for one level per date."
                 )
-        self._check_levels()
+        self._check_width(columns)
         matrix = self._evaluate(columns, "data", n_rows)
         self._template = {name: columns[name].iloc[:1].copy() for name in self.columns}
         self._probes = self._choose_probes(columns, matrix)
         return matrix
 
-    def _check_levels(self) -> None:
+    def _check_width(self, columns: Columns) -> None:
+        """Count the design columns before any is made."""
+
+        def size(code: str, in_product: bool) -> int:
+            if self._is_level(code):
+                return len(self._levels[self._words.columns_in(code)[0]]) - 1
+            if not in_product or _BARE.fullmatch(code):
+                return 1
+            n_rows = len(columns[self.columns[0]])
+            return int(self._materialise([f"_width_({code})"], columns, "data", n_rows)[0][0, 0])
+
         width = 0
         for term in self._factors:
-            names = self._words.columns_in(" ".join(term))
-            sizes = [len(self._levels[name]) - 1 for name in names if name in self._levels]
+            name = self._words.restore(":".join(term))
+            sizes = [size(code, len(term) > 1) for code in term]
             if sizes == [0]:
                 raise DataError(
-                    f"The term {self._words.restore(':'.join(term))!r} has a single level in the "
-                    "rows used, so it is constant. Remove it from the formula."
+                    f"The term {name!r} has a single level in the rows used, so it is constant. "
+                    "Remove it from the formula."
                 )
             width += math.prod(sizes)
-            _refuse_width(width, f"With {self._words.restore(':'.join(term))!r}, the formula")
+            refuse_width(width, f"With {name!r}, the formula")
 
     def _choose_probes(self, columns: Columns, matrix: Array) -> list[Any]:
         """Keep a telling row for each computed term, to test later that it stands alone."""
@@ -197,7 +142,7 @@ class FormulaTerms:
         return bool(plain) and all(name in self._levels for name in self._words.columns_in(code))
 
     def _is_linear(self, code: str) -> bool:
-        return not self._is_level(code) and _is_affine(ast.parse(code, mode="eval").body)
+        return not self._is_level(code) and spelling.is_affine(code)
 
     def _spans(self) -> list[list[int]]:
         """Return the design columns of each term."""
@@ -223,29 +168,43 @@ class FormulaTerms:
                     about = f"Column {name[0]!r} of `{table}`"
                     matrix[:, position] = frames.as_numbers(columns[name[0]], about)
             return matrix
+        matrix, spec = self._materialise(self._spec or self._formula, columns, table, n_rows)
+        if self._spec is None:
+            self._spec = spec
+            self.names = [self._words.restore(name) for name in self._spec.column_names]
+            refuse_width(len(self.names))
+        if self._arithmetic and matrix.shape[1] != 1:
+            raise FormulaError(f"{self._text!r} must give one number per row. Recode it as such.")
+        return matrix
+
+    def _materialise(
+        self, spec: Any, columns: Columns, table: str, n_rows: int
+    ) -> tuple[Array, Any]:
+        """Have formulaic evaluate terms, or a spec that it has learned before."""
+        if not isinstance(spec, ModelSpec):
+            spec = ModelSpec(Formula(spec), na_action="ignore", output="numpy")
         prepared = pd.DataFrame(
             {self._words.alias(n): self._prepare(columns[n], n, table) for n in self.columns},
             index=pd.RangeIndex(n_rows),
             copy=False,
         )
-        spec = self._spec or ModelSpec(Formula(self._formula), na_action="ignore", output="numpy")
         try:
             with np.errstate(all="ignore"):
-                result = spec.get_model_matrix(prepared, context={**_FUNCTIONS, **self._borrowed})
+                result = spec.get_model_matrix(prepared, context={**FUNCTIONS, **self._borrowed})
             matrix = np.asarray(result.__wrapped__, dtype=float)
         except Exception as error:
             raise self._failure(error) from None
-        if self._spec is None:
-            self._spec = result.model_spec
-            self.names = [self._words.restore(name) for name in self._spec.column_names]
-            _refuse_width(len(self.names))
-        if self._arithmetic and matrix.shape[1] != 1:
-            raise FormulaError(f"{self._text!r} must give one number per row. Recode it as such.")
-        return matrix
+        for code, (_, state) in result.model_spec.encoder_state.items():
+            # Only C() and plain columns can tell a new level from the reference level.
+            marked = _BARE.fullmatch(code) or code.partition("(")[0] in spelling.FACTOR_FUNCTIONS
+            if "categories" in state and not marked:
+                term = self._words.restore(code)
+                raise FormulaError(f"The term {term!r} gives categories. Write it as C({term}).")
+        return matrix, result.model_spec
 
     def _prepare(self, column: pd.Series, name: Any, table: str) -> Any:
         if name in self._levels:
-            return _recode(column, self._levels[name], f"Column {name!r}", table).array
+            return recode(column, self._levels[name], f"Column {name!r}", table).array
         learned = self._template.get(name, column)
         if learned.dtype.kind in "iuf":
             # As floats, a power cannot overflow.
