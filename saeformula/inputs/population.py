@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,14 @@ import pandas as pd
 
 from saeformula.errors import DataError, DataWarning, OptionError, count, first_few, warn
 from saeformula.inputs import frames, labels
+from saeformula.inputs.batches import LabelBook, add_rows, map_batches
+from saeformula.inputs.batches import unit_batches as unit_batches
+from saeformula.inputs.design import Design
 from saeformula.inputs.sample import Sample
-from saeformula.inputs.terms import complete_column
+from saeformula.inputs.terms import FormulaTerms, complete_column
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows, Target, at_positions
+from saeformula.progress import with_progress
 
 
 @dataclass(frozen=True)
@@ -61,9 +65,15 @@ def read_population(sample: Sample, table: str, source: Any, popsize: Any = None
     return Population(areas, _finite_target(sample, areas, position, means, size, table))
 
 
-def unit_batches(source: Any, columns: Sequence[Any], table: str) -> Iterator[pd.DataFrame]:
-    """Yield the rows of a census in batches that hold at least ``columns``."""
-    yield frames.as_frame(source, table)
+def text_columns(sample: Sample) -> list[Any]:
+    """Return the area and covariate columns that hold text in the sample."""
+    design = sample.design
+    levels = (sample.areas.get_level_values(k) for k in range(len(design.area_columns)))
+    found = dict(zip(design.area_columns, levels, strict=True))
+    for part in design.parts:
+        if isinstance(part, FormulaTerms):
+            found.update(part._levels)
+    return [name for name, values in found.items() if values.inferred_type == "string"]
 
 
 def locate_areas(sample: Sample, areas: pd.Index, table: str) -> Array:
@@ -130,20 +140,25 @@ def _is_column_of(series: pd.Series, frame: pd.DataFrame) -> bool:
     return series.name in frame.columns and series.equals(frame[series.name])
 
 
+def _batch_sums(design: Design, table: str, batch: pd.DataFrame) -> tuple[pd.Index, Array]:
+    """Return the areas of a batch, and their sums of the design rows beside their counts."""
+    codes, areas = design.areas(batch, table)
+    sums = design.rows(batch, table).sums(codes, len(areas))
+    return areas, np.column_stack([sums, np.bincount(codes)])
+
+
 def _average_units(sample: Sample, source: Any, table: str) -> tuple[pd.Index, Rows, Array]:
-    design = sample.design
-    totals: pd.DataFrame | None = None
-    for batch in unit_batches(source, [*design.area_columns, *design.columns], table):
-        if not len(batch):
-            continue
-        codes, areas = design.areas(batch, table)
-        sums = design.rows(batch, table).sums(codes, len(areas))
-        part = pd.DataFrame(np.column_stack([sums, np.bincount(codes)]), index=areas)
-        totals = part if totals is None else totals.add(part, fill_value=0.0)
-    if totals is None:
-        raise DataError(f"`{table}` has no rows. Give it one row per population unit.")
-    sums, size = totals.to_numpy()[:, :-1], totals.to_numpy()[:, -1]
-    return totals.index, Rows.split(sums / size[:, None], sample.rows.exog.shape[1]), size
+    design, book = sample.design, LabelBook()
+    columns = [*design.area_columns, *design.columns]
+    parts = map_batches(
+        partial(_batch_sums, design, table), source, columns, table, text_columns(sample)
+    )
+    totals = np.zeros((0, sample.rows[:1].table().shape[1] + 1))
+    for areas, sums in with_progress(parts, f"reading {table}"):
+        totals = add_rows(totals, book.add(areas), sums)
+    areas, sums, size = book.labels(table), totals[:, :-1], totals[:, -1]
+    labels.warn_of_lookalikes(areas)
+    return areas, Rows.split(sums / size[:, None], sample.rows.exog.shape[1]), size
 
 
 def _finite_target(
