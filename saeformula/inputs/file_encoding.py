@@ -1,0 +1,113 @@
+"""The bytes of a text file as text."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Iterator
+
+from saeformula.errors import DataError, DataWarning, OptionError, warn
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What Excel writes in Western Europe and America as "CSV", "CSV (Macintosh)" and "CSV (MS-DOS)".
+_WESTERN = ("cp1252", "mac_roman", "cp850")
+_OTHERS = ("cp932", "euc_jp", "gb18030", "cp950", "cp949", "cp1250", "cp1251", "cp1253", "cp1254")
+_LOWER, _UPPER = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœšž", "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒŠŽ"
+_LETTER = f"[A-Za-z{_LOWER}{_UPPER}]"
+_NOT_WESTERN = re.compile(
+    f"[^\\x00-\\x7f{_LOWER}{_UPPER}\xa0€£¥§°ºª²³µ±×·«»‘’“”„–—…´©®™½]"
+    f"|[a-z][{_UPPER}]|{_LETTER}[€£¥§³±×«»“”„…©®™½]{_LETTER}"
+    f"|[€£¥§±×©®™][{_LOWER}{_UPPER}]|[^\\x00-\\x7f\xa0]{{4}}"
+)
+_WORD = re.compile(rb"[^\x00-\x2f;]*[\x80-\xff][^\x00-\x2f;]*")
+_SAMPLE_BYTES = 200_000
+
+
+def decode(raw: bytes, encoding: str | None) -> str:
+    """Decode by ``encoding``, a byte-order mark or UTF-8; failing those, guess and say so."""
+    encoding = encoding or _marked_encoding(raw)
+    try:
+        return raw.decode(_superset(encoding or "utf-8")).lstrip("\ufeff")
+    except LookupError:
+        raise OptionError(
+            f"encoding={encoding!r} is unknown. Use a name such as 'utf-8', 'cp1252' or 'cp932'."
+        ) from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if encoding or _is_mostly_utf8(raw):
+            raise DataError(
+                f"Line {line:,} is not valid {encoding or 'utf-8'}. Pass the right encoding=, or "
+                "save the file again as UTF-8 if it mixes two."
+            ) from None
+    return _decode_legacy(raw)
+
+
+def _superset(encoding: str) -> str:
+    # Windows' "Shift-JIS" has characters, such as ① and 髙, that Python's codec of that name lacks.
+    return "cp932" if codecs.lookup(encoding).name == "shift_jis" else encoding
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _is_mostly_utf8(raw: bytes) -> bool:
+    text = raw[:_SAMPLE_BYTES].decode("utf-8", errors="replace")
+    invalid = text.count("\ufffd")
+    return len(re.findall(r"[^\x00-\x7f]", text)) - invalid > 2 * invalid
+
+
+def _readings(raw: bytes, encodings: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+    for encoding in encodings:
+        try:
+            yield encoding, raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+
+
+def _is_japanese(text: str) -> bool:
+    """Tell whether most signs are kana or common kanji, which other code pages rarely mimic."""
+    signs = re.findall(r"[^\x00-\x7f\uff61-\uff9f]", text)
+    # Accented letters amid Latin ones decode as kanji too, but one at a time.
+    runs = "".join(re.findall(r"[^\x00-\x7f\uff61-\uff9f]{2,}", text))
+    common = sum(0x81 <= sign.encode("cp932")[0] <= 0x98 for sign in runs)
+    return common > len(signs) / 2
+
+
+def _decode_legacy(raw: bytes) -> str:
+    lines = [line for line in raw.splitlines() if not line.isascii()]
+    sample = b"\n".join(lines[:2000])
+    words = [word for line in lines[:50] for word in _WORD.findall(line[:500])] or lines
+    example = max(words, key=lambda word: sum(byte > 127 for byte in word))
+    for encoding, text in _readings(sample, ("cp932", *_WESTERN)):
+        if _is_japanese(text) if encoding == "cp932" else not _NOT_WESTERN.search(text):
+            decoded = decode(raw, encoding)
+            warn(
+                f"The file is not UTF-8, and was read as {encoding}, giving text such as "
+                f"{example.decode(encoding, 'replace')!r}. Pass encoding={encoding!r} to confirm "
+                "that, or another encoding to correct it.",
+                DataWarning,
+            )
+            return decoded
+    shown: dict[str, str] = {}
+    for encoding, _ in _readings(sample, (*_OTHERS, *_WESTERN)):
+        shown.setdefault(example.decode(encoding, "replace")[:20], encoding)
+    options = ", ".join(f"{text!r} with {encoding!r}" for text, encoding in shown.items())
+    raise DataError(
+        f"The file is not UTF-8, and does not say what it is. One word of it reads {options}. "
+        "Pass the one that looks right as encoding=."
+    )
