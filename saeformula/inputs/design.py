@@ -20,10 +20,9 @@ from saeformula.numerics.targets import Rows
 class ArrayTerms:
     """The columns of an ``exog`` array, found again by name in new data."""
 
-    factor_columns: Sequence[Any] = ()
-
     def __init__(self, columns: Sequence[Any], matrix: Array) -> None:
         self.names = [str(name) for name in columns]
+        self.levels: dict[Any, pd.Index] = {}
         self._keys = list(columns)
         self._is_one = (matrix == 1).all(axis=0)
         self.columns = [key for key, one in zip(columns, self._is_one, strict=True) if not one]

@@ -15,7 +15,7 @@ from saeformula.inputs.batches import LabelBook, add_rows, map_batches
 from saeformula.inputs.batches import unit_batches as unit_batches
 from saeformula.inputs.design import Design
 from saeformula.inputs.sample import Sample
-from saeformula.inputs.terms import FormulaTerms, complete_column
+from saeformula.inputs.terms import complete_column
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows, Target, at_positions
 from saeformula.progress import with_progress
@@ -71,8 +71,7 @@ def text_columns(sample: Sample) -> list[Any]:
     levels = (sample.areas.get_level_values(k) for k in range(len(design.area_columns)))
     found = dict(zip(design.area_columns, levels, strict=True))
     for part in design.parts:
-        if isinstance(part, FormulaTerms):
-            found.update(part._levels)
+        found.update(part.levels)
     return [name for name, values in found.items() if values.inferred_type == "string"]
 
 

@@ -324,7 +324,7 @@ class _Reader:
         for key, values in numbers.items():
             column = np.where(np.isnan(values), 0.0, values)[:, None]
             require_finite(column, [self.sources.get(key, key)], index, "data")
-        factors = [key for part in self.design.parts for key in part.factor_columns]
+        factors = [key for part in self.design.parts for key in part.levels]
         return Sample(
             level=self.level,
             formula=formula,

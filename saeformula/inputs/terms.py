@@ -258,9 +258,9 @@ class FormulaTerms:
         return matrix
 
     @property
-    def factor_columns(self) -> list[Any]:
-        """The data columns that are used as categories."""
-        return list(self._levels)
+    def levels(self) -> Mapping[Any, pd.Index]:
+        """The levels of the data columns that are used as categories."""
+        return self._levels
 
 
 def complete_column(frame: pd.DataFrame, name: Any, table: str) -> pd.Series:

@@ -258,10 +258,11 @@ class SAEResults(AreaPrediction, FitReports):
         popsize : str or Series, optional
             With ``means``: a column of it, or a Series by area. It makes the target the mean of
             the finite population, not c'β + v.
-        census : table, optional
-            Every unit of the population, the sampled ones included.
-        nonsample : table, optional
-            Only the units outside the sample.
+        census : table or path, optional
+            Every unit of the population, the sampled ones included. A Parquet or CSV file, a
+            Parquet folder or a Dask DataFrame is read in batches.
+        nonsample : table or path, optional
+            The same, but only the units outside the sample.
         """
         table, source = which_table(means, popsize, census, nonsample)
         if table is None:

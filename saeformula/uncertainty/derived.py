@@ -215,6 +215,12 @@ class Benchmarked(Derived):
 class Aggregated(Derived):
     """The weighted means of the base's targets by region."""
 
+    def __init__(self, base: AnyPredictor, regions: Regions) -> None:
+        super().__init__(base, regions)
+        member = np.unique(regions.codes, return_index=True)[1]
+        low, high = (np.broadcast_to(end, len(regions.codes))[member] for end in base.support)
+        self.support = low, high
+
     def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
         """Draw as the base does, and average the truth."""
         data, truth = self.base.simulate(fit, size, rng)

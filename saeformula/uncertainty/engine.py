@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 
 from saeformula.errors import ConvergenceWarning, EstimationError, OptionError, warn
 from saeformula.numerics.arrays import Array, blocks
+from saeformula.progress import with_progress
 
 Result = TypeVar("Result")
 # Takes a number of replicates and a generator. Returns (R,) flags of the refits that
@@ -68,13 +68,7 @@ def run_tasks(tasks: Sequence[Callable[[], Result]], plan: Plan, label: str) -> 
         from joblib import Parallel, delayed
 
         results = Parallel(plan.n_jobs, return_as="generator")(delayed(task)() for task in tasks)
-    interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if plan.progress or (plan.progress is None and interactive and len(tasks) > 1):
-        from tqdm.auto import tqdm
-
-        delay = 0 if plan.progress else 1
-        results = tqdm(results, label, len(tasks), leave=False, delay=delay, unit="chunk")
-    yield from results
+    yield from with_progress(results, label, plan.progress, len(tasks))
 
 
 def report_failures(n_good: int, n_tried: int) -> None:

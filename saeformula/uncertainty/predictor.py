@@ -73,8 +73,8 @@ class Predictor(ABC, Generic[Data, Fit]):
 
     data: Data
     fit: Fit
-    # The range of the targets, such as (0, 1) for proportions.
-    support: tuple[float, float] = (-np.inf, np.inf)
+    # The range of the targets, such as (0, 1) for proportions. An end may be a (K,) array.
+    support: tuple[Any, Any] = (-np.inf, np.inf)
 
     @abstractmethod
     def simulate(self, fit: Fit, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
