@@ -1,0 +1,68 @@
+site_name: saeformula
+site_description: Small area estimation with R-style formulas and statsmodels-style results
+strict: true
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - toc: {permalink: true}
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+nav:
+  - index.md
+  - Guide:
+      - choosing.md
+      - reading-files.md
+      - formulas.md
+      - uncertainty.md
+      - benchmarking.md
+      - reporting.md
+      - large-data.md
+      - coming-from-r.md
+      - troubleshooting.md
+  - Methods:
+      - models/direct.md
+      - models/fh.md
+      - models/transformed_fh.md
+      - models/unmatched_fh.md
+      - models/mfh.md
+      - models/longitudinal_fh.md
+      - models/spatial_fh.md
+      - models/spatiotemporal_fh.md
+      - models/ner.md
+      - models/rhner.md
+      - models/hner.md
+      - models/lmm.md
+      - models/boxcox.md
+      - models/ebp.md
+      - models/conjugate.md
+      - models/gweb.md
+      - models/glmm.md
+  - Evidence:
+      - validation.md
+      - calibration.md
+      - performance.md
+      - limits.md
+  - Reference:
+      - api.md
+      - architecture.md
