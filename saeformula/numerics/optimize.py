@@ -58,11 +58,11 @@ def _solve_definite(matrices: Array, vectors: Array, free: Array) -> tuple[Array
     return work[:, k].T.copy(), definite
 
 
-def _bounded_step(x: Array, found: Derivatives, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Climb the quadratic model inside the box; return the end point and the squared distance.
+def _bounded_step(x: Array, found: Derivatives, lower: Array, upper: Array) -> Array:
+    """Climb the quadratic model inside the box, and return the end point.
 
-    The distance is in standard errors. A coordinate that meets its bound on the way is held
-    there while the others go on, so the end point is uphill and the search cannot jam.
+    A coordinate that meets its bound on the way is held there while the others go on, so the
+    end point is uphill and the search cannot jam.
     """
     score = found.score
     free = ~(((x <= lower) & (score <= 0)) | ((x >= upper) & (score >= 0)))
@@ -88,7 +88,7 @@ def _bounded_step(x: Array, found: Derivatives, lower: Array, upper: Array) -> t
         end[rows, first], free[rows, first] = wall[blocked, first], False
         left = score[rows] - np.einsum("rij,rj->ri", curvature[rows], end[rows] - x[rows])
         step = _solve_definite(curvature[rows], left, free[rows])[0]
-    return np.clip(end, lower, upper), ((end - x) * score).sum(axis=1)
+    return np.clip(end, lower, upper)
 
 
 def maximise(
@@ -121,15 +121,18 @@ def maximise(
     lower, upper = np.broadcast_to(lower, start.shape), np.broadcast_to(upper, start.shape)
     trial = np.clip(start, lower, upper)
     x, end, value = trial.copy(), trial.copy(), np.full(len(start), -np.inf)
-    converged, length = np.zeros(len(start), dtype=bool), np.zeros(len(start))
-    rows = np.arange(len(start))
+    converged, rows = np.zeros(len(start), dtype=bool), np.arange(len(start))
+    length, slope = np.zeros((2, len(start)))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         for _ in range(max_evaluations):
             if not len(rows):
                 break
             found = objective(trial, rows)
-            # Near the top the gain is below rounding, and the score alone must lead.
-            better = found.value >= value[rows] - 1e-11 * (1 + np.abs(value[rows]))
+            gain, rounding = found.value - value[rows], 1e-11 * (1 + np.abs(value[rows]))
+            # A step that gains little is kept unless it crossed the ridge to the far side. Near
+            # the top every gain is below rounding, and the score alone must lead.
+            crossed = (found.score * (end - x)[rows]).sum(axis=1) < -0.8 * slope[rows]
+            better = gain >= np.where(crossed, 0.1 * length[rows] * slope[rows], -rounding)
             for part in (part for part in found if part is not None):
                 better &= np.isfinite(part.reshape(len(rows), -1).sum(axis=1))
             length[rows] /= 2
@@ -138,10 +141,12 @@ def maximise(
                 found = Derivatives._make(None if part is None else part[better] for part in found)
             if len(moved):
                 x[moved], value[moved] = trial[better], found.value
-                end[moved], distance = _bounded_step(x[moved], found, lower[moved], upper[moved])
+                end[moved] = _bounded_step(x[moved], found, lower[moved], upper[moved])
+                # The slope along a whole step is its squared length in standard errors.
+                slope[moved] = ((end[moved] - x[moved]) * found.score).sum(axis=1)
                 stretch = (np.abs(end[moved] - x[moved]) / max_step).max(axis=1)
                 length[moved] = 1 / np.maximum(stretch, 1.0)
-                converged[moved] = distance < tolerance**2
+                converged[moved] = slope[moved] < tolerance**2
                 last = moved[converged[moved] & (stretch <= 1)]
                 x[last] = end[last]
             least = _SHORTEST_STEP / np.maximum((np.abs(end - x)[rows] / max_step).max(axis=1), 1)
