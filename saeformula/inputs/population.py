@@ -65,14 +65,18 @@ def read_population(sample: Sample, table: str, source: Any, popsize: Any = None
     return Population(areas, _finite_target(sample, areas, position, means, size, table))
 
 
+def text_levels(index: pd.Index) -> list[Any]:
+    """Return the names of the levels of ``index`` that hold text."""
+    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    return [level.name for level in levels if level.inferred_type == "string"]
+
+
 def text_columns(sample: Sample) -> list[Any]:
     """Return the area and covariate columns that hold text in the sample."""
-    design = sample.design
-    levels = (sample.areas.get_level_values(k) for k in range(len(design.area_columns)))
-    found = dict(zip(design.area_columns, levels, strict=True))
-    for part in design.parts:
-        found.update(part.levels)
-    return [name for name, values in found.items() if values.inferred_type == "string"]
+    names = text_levels(sample.areas)
+    for part in sample.design.parts:
+        names += [name for name, found in part.levels.items() if text_levels(found)]
+    return names
 
 
 def locate_areas(sample: Sample, areas: pd.Index, table: str) -> Array:
