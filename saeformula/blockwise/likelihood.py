@@ -1,0 +1,145 @@
+"""Generalised least squares and the likelihood, block by block, for batches of replicates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from saeformula.blockwise.structures import Structure
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.linalg import matvec
+
+# Up to this size, sweeping all blocks at once beats calling LAPACK on each.
+_LARGEST_SWEEP = 8
+
+
+def invert(blocks: Array) -> tuple[Array, Array]:
+    """Return the inverses and log determinants of positive definite ``blocks`` (..., k, k)."""
+    k = blocks.shape[-1]
+    if k > _LARGEST_SWEEP:
+        scale = 1 / np.sqrt(np.einsum("...aa->...a", blocks))
+        outer = scale[..., :, None] * scale[..., None, :]
+        return np.linalg.inv(blocks * outer) * outer, np.linalg.slogdet(blocks)[1]
+    swept = blocks.reshape(-1, k * k).T.reshape(k, k, -1).copy()
+    log_det = np.zeros(swept.shape[-1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for a in range(k):
+            row, pivot = swept[a].copy(), swept[a, a].copy()
+            log_det += np.log(pivot)
+            scaled = row / pivot
+            swept -= row[:, None] * scaled
+            swept[a] = swept[:, a] = scaled
+            swept[a, a] = -1 / pivot
+    inverse = np.negative(swept.reshape(k * k, -1).T, order="C")
+    return inverse.reshape(blocks.shape), log_det.reshape(blocks.shape[:-2])
+
+
+@dataclass(frozen=True)
+class BlockData:
+    """Responses ``y`` (R, m, k), net of offsets and 0 where unobserved.
+
+    ``keep`` (R, m) flags the areas that a jackknife replicate fits.
+    """
+
+    y: Array
+    keep: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """R, the number of replicates."""
+        return len(self.y if self.keep is None else self.keep)
+
+
+@dataclass(frozen=True)
+class BlockModel:
+    """A covariance structure, and the design ``x`` (m, k, p), which is 0 where unobserved.
+
+    The design is in the coordinates of ``basis`` (p, p): the user's coefficients are basis·β.
+    """
+
+    structure: Structure
+    x: Array
+    basis: Array
+
+    @property
+    def p(self) -> int:
+        """The number of coefficients."""
+        return len(self.basis)
+
+    @property
+    def replicate_cells(self) -> int:
+        """The size of the largest array of one replicate's fit."""
+        m, k, p = self.x.shape
+        n_params = self.structure.n_params
+        return max(m * k * max(k, p, n_params), p * p, 4 * n_params**2)
+
+    def mean(self, beta: Array) -> Array:
+        """Return Xβ, (R, m, k)."""
+        return (beta @ self.x.reshape(-1, self.p).T).reshape(-1, *self.x.shape[:2])
+
+    def marginal_cov(self, params: Array) -> Array:
+        """Return the Σᵢ, padded so that they invert."""
+        structure = self.structure
+        return structure.padded(structure.effect_cov(params)[:, None] + structure.error_cov(params))
+
+
+class Gls:
+    """The fit of β at given variance parameters (R, J), and the likelihood there.
+
+    Attributes
+    ----------
+    precision : (R, m, k, k)
+        Wᵢ = Σᵢ⁻¹ over the observed cells, and 0 elsewhere.
+    beta, cov : (R, p), (R, p, p)
+    weighted_resid : (R, m, k)
+        uᵢ = Wᵢ(yᵢ − Xᵢβ̂).
+    """
+
+    def __init__(self, model: BlockModel, params: Array, data: BlockData) -> None:
+        self.model, self.params = model, params
+        structure, p = model.structure, model.p
+        self.precision, log_dets = invert(model.marginal_cov(params))
+        if not structure.observed.all():
+            self.precision *= structure.pairs
+        self._kept = self.precision
+        if data.keep is not None:
+            self._kept, log_dets = self.precision * data.keep[..., None, None], log_dets * data.keep
+        self._wx = self._kept @ model.x
+        self._long_wx = self._wx.reshape(len(self._wx), -1, p)
+        self.cov, self._log_det_gram = invert(model.x.reshape(-1, p).T @ self._long_wx)
+        self.beta = matvec(self.cov, (data.y.reshape(len(data.y), 1, -1) @ self._long_wx)[:, 0])
+        resid = data.y - model.mean(self.beta)
+        self.weighted_resid = matvec(self._kept, resid)
+        self._deviance = log_dets.sum(axis=1) + np.einsum("rma,rma->r", resid, self.weighted_resid)
+
+    def loglike(self, restricted: bool) -> Array:
+        """Return the log-likelihood without its constant, (R,)."""
+        return -(self._deviance + restricted * self._log_det_gram) / 2
+
+    @cached_property
+    def lost_precision(self) -> Array:
+        """Nᵢ = WᵢXᵢCov(β̂)Xᵢ'Wᵢ, which estimating β takes from the covariance of uᵢ."""
+        return (self._long_wx @ self.cov).reshape(self._wx.shape) @ self._wx.swapaxes(2, 3)
+
+    def information(self) -> Array:
+        """Return ½Σᵢ tr(WᵢΣⱼWᵢΣₗ), (R, J, J)."""
+        return self.model.structure.pair_traces(self.params, self._kept, self._kept) / 2
+
+    def derivatives(self, restricted: bool) -> tuple[Array, Array]:
+        """Return the gradient (R, J) in ψ, with β profiled out, and minus the Hessian (R, J, J).
+
+        The Hessian is exact for ML. For REML one term of relative size p/m is approximated,
+        which costs no accuracy in the estimate.
+        """
+        structure, params, u = self.model.structure, self.params, self.weighted_resid
+        squares = np.einsum("rma,rmb->rmab", u, u)
+        excess = (self.lost_precision - self._kept) if restricted else -self._kept
+        gap = squares + excess
+        slopes = structure.times_slopes(params, u)
+        pulls = slopes.reshape(len(u), structure.n_params, -1) @ self._long_wx
+        curvature = structure.pair_traces(params, squares + excess / 2, self._kept)
+        curvature -= pulls @ self.cov @ pulls.swapaxes(1, 2)
+        curvature -= structure.second_traces(params, gap) / 2
+        return structure.traces(params, gap) / 2, curvature
