@@ -43,10 +43,11 @@ class Table:
     @property
     def widths(self) -> list[int]:
         """The width of each column on a terminal."""
-        return [max(map(_width, column)) for column in zip(*self.lines, strict=True)]
+        return [max(map(text_width, column)) for column in zip(*self.lines, strict=True)]
 
 
-def _width(text: str) -> int:
+def text_width(text: str) -> int:
+    """Count the places that text takes on a terminal, where Japanese signs take two."""
     wide = sum(unicodedata.east_asian_width(sign) in "WF" for sign in text)
     return len(text) + wide - sum(bool(unicodedata.combining(sign)) for sign in text)
 
@@ -83,7 +84,7 @@ class Report(Summary):
         """Return the report as plain text."""
         width = max(_TEXT_WIDTH, *(sum(t.widths) + 2 * len(t.align) - 2 for t in self._parts))
         heading = [self._title, *textwrap.wrap(self._subtitle, width)]
-        lines = [" " * ((width - _width(line)) // 2) + line for line in heading]
+        lines = [" " * ((width - text_width(line)) // 2) + line for line in heading]
         for table in self._parts:
             body = _text_lines(table, width)
             lines += ["=" * width, body[0], *["-" * width] * bool(table.header), *body[1:]]
@@ -150,7 +151,7 @@ def _text_lines(table: Table, width: int) -> list[str]:
     for cells in table.lines:
         line = ""
         for cell, size, side, gap in zip(cells, widths, table.align, [*gaps, 0], strict=True):
-            padding = " " * (size - _width(cell))
+            padding = " " * (size - text_width(cell))
             line += (cell + padding if side == "l" else padding + cell) + " " * gap
         lines.append(line.rstrip())
     return lines

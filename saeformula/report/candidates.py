@@ -1,0 +1,131 @@
+"""The models that can be made by leaving terms out of a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saeformula.errors import OptionError, first_few
+from saeformula.inputs import frames
+from saeformula.inputs.formula import parse_formula, tokenize
+from saeformula.inputs.spelling import comparable
+
+MAX_SUBSETS = 4096
+Subset = frozenset[int]
+
+
+def _quoted(column: Any) -> str:
+    name = str(column)
+    is_word = all(sign.isalnum() or sign in "._" for sign in name) and not name[0].isdigit()
+    return name if is_word and name[0] != "." else f"`{name}`"
+
+
+class Candidates:
+    """The terms of a full model, and its submodels on the same rows.
+
+    A subset holds positions in `terms`. It is admissible if it has the terms that are `kept`,
+    and with each interaction the terms that this contains.
+    """
+
+    def __init__(
+        self, build: Callable[..., Any], formula: str, data: Any, options: dict[str, Any], keep: Any
+    ) -> None:
+        self._build, self._parsed = build, parse_formula(formula)
+        frame = frames.as_frame(data)
+        sample = build(formula, frame, **options)._sample
+        self._frame, self._options = _on_rows(frame, options, sample.kept, sample.level)
+        fixed = sample.design.fixed
+        words = replace(fixed._words, columns=[_quoted(name) for name in fixed._words.columns])
+        parts = list(zip(fixed._factors, fixed._spans(), strict=True))
+        self._has_intercept = any(not term for term, _ in parts)
+        self.terms = [words.restore(":".join(term)) for term, _ in parts if term]
+        self.columns = [span for term, span in parts if term]
+        factors = [frozenset(term) for term, _ in parts if term]
+        self._within = [{k for k, part in enumerate(factors) if part < whole} for whole in factors]
+        self.full = frozenset(range(len(self.terms)))
+        slopes = sample.design.slopes.term_columns if sample.design.slopes else ()
+        self.kept = self._with_parts(self._find(keep) | self._find(slopes, strict=False))
+
+    def _find(self, names: Any, *, strict: bool = True) -> set[int]:
+        def key(term: str) -> frozenset[str]:
+            return frozenset(comparable(term).split(":"))
+
+        known = {key(term): position for position, term in enumerate(self.terms)}
+        names = [names] if isinstance(names, str) else list(names)
+        if strict and (unknown := [name for name in names if key(name) not in known]):
+            raise OptionError(
+                f"`keep` names {first_few(unknown)}, but the terms are {first_few(self.terms, 20)}."
+            )
+        return {known[key(name)] for name in names if key(name) in known}
+
+    def _with_parts(self, subset: set[int]) -> Subset:
+        return frozenset(subset.union(*(self._within[k] for k in subset)))
+
+    def is_admissible(self, subset: Subset) -> bool:
+        """Tell whether ``subset`` may be chosen."""
+        has_parts = all(self._within[k] <= subset for k in subset)
+        return has_parts and self.kept <= subset and bool(subset or self._has_intercept)
+
+    def steps(self, subset: Subset, *, add: bool, drop: bool) -> list[Subset]:
+        """Return the admissible subsets that differ from ``subset`` by one term."""
+        changed = (subset ^ {k} for k in sorted(self.full) if (drop if k in subset else add))
+        return [other for other in changed if self.is_admissible(other)]
+
+    def subsets(self) -> list[Subset]:
+        """Return every admissible subset, smallest first."""
+        found = [self.kept]
+        # An interaction comes after the terms that it contains.
+        for k in sorted(self.full - self.kept, key=lambda k: (len(self._within[k]), k)):
+            found += [subset | {k} for subset in found if self._within[k] <= subset]
+            if len(found) > MAX_SUBSETS:
+                raise OptionError(
+                    f"The {len(self.full - self.kept)} free terms give more than {MAX_SUBSETS:,} "
+                    "models. Use search='stepwise' with AIC or BIC, or fix some terms with keep=."
+                )
+        return sorted(filter(self.is_admissible, found), key=len)
+
+    def names(self, subset: Subset) -> list[str]:
+        """Return the terms of ``subset``, in the formula's order."""
+        return [self.terms[k] for k in sorted(subset)]
+
+    def formula(self, subset: Subset) -> str:
+        """Write the formula of ``subset``, with the full model's offset and random part."""
+        parsed = self._parsed
+        terms = ["0"] * (not self._has_intercept) + self.names(subset) or ["1"]
+        if parsed.offset:
+            outer = [token.text for token in tokenize(parsed.offset) if token.depth == 0]
+            terms.append("offset" + (parsed.offset if len(outer) == 2 else f"({parsed.offset})"))
+        area = ":".join(map(_quoted, parsed.area))
+        random = f" + ({parsed.slopes} | {area})" if parsed.slopes else f" | {area}" * bool(area)
+        return f"{parsed.response} ~ {' + '.join(terms)}{random}"
+
+    def fit(self, subset: Subset, method: str | None) -> Any:
+        """Fit the model of ``subset``."""
+        model = self._build(self.formula(subset), self._frame, **self._options)
+        return model.fit(method) if method else model.fit()
+
+
+def _on_rows(
+    frame: pd.DataFrame, options: dict[str, Any], kept: Any, level: str
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Keep the full model's rows, so that leaving out a term brings none back."""
+    if kept.all():
+        return frame, options
+
+    def cut(value: Any) -> Any:
+        if isinstance(value, pd.Series):
+            return value[kept] if value.index.equals(frame.index) else value
+        if not (isinstance(value, list | np.ndarray) or sparse.issparse(value)):
+            return value
+        array = sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value)
+        if array.shape == (len(frame),):
+            return array[kept]
+        by_rows = level == "area" and array.shape == (len(frame), len(frame))
+        return array[kept][:, kept] if by_rows else value
+
+    return frame[kept], {name: cut(value) for name, value in options.items()}

@@ -1,0 +1,106 @@
+"""Estimates on a map."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError, DataWarning, choose, count, first_few, warn
+from saeformula.extras import require
+from saeformula.inputs import frames, labels
+from saeformula.inputs.design import index_columns
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import at_positions
+from saeformula.report.canvas import draw_each, literal
+from saeformula.report.view import VALUES, View
+
+_CAPTIONS = {
+    "estimate": "Estimate",
+    "direct": "Direct estimate",
+    "direct_se": "Direct standard error",
+    "mse": "Mean squared error",
+    "se": "Root mean squared error",
+    "cv": "CV (%)",
+    "lower": "Lower limit",
+    "upper": "Upper limit",
+    "n": "Sample size",
+}
+
+
+def plot_map(
+    view: View,
+    shapes: Any,
+    value: str,
+    on: Any,
+    column: Any,
+    time: Any,
+    ax: Any,
+    style: dict[str, Any],
+) -> Any:
+    """Draw a choropleth map of ``value`` for the named column, or for each."""
+    if not isinstance(shapes, require("geopandas", "geo").GeoDataFrame):
+        raise DataError(
+            f"`geodataframe` must be a GeoDataFrame, not a {type(shapes).__name__}. "
+            "Read one with geopandas.read_file."
+        )
+    value = choose(value, VALUES, "value")
+    if view.layout.has_time and time is None:
+        time = view.periods_in_order[-1]
+    view = view.select(None, time)
+    position = _join(shapes, on, view.areas)
+
+    def draw(part: View, axes: Any) -> None:
+        values = at_positions(part[value] * (100.0 if value == "cv" else 1.0), position, np.nan)
+        known = np.isfinite(values)
+        if not known.any():
+            raise DataError(f"No area of the map has a value of {value!r}. Choose another.")
+        edges = {"edgecolor": "white", "linewidth": 0.3 if len(shapes) < 500 else 0}
+        if not known.all():
+            shapes.geometry[~known].plot(ax=axes, color="0.85", **edges)
+        bar = {"label": _CAPTIONS[value], "shrink": 0.7}
+        look = {"legend": True, **edges, **({} if "scheme" in style else {"legend_kwds": bar})}
+        shapes[known].plot(column=values[known], ax=axes, **{**look, **style})
+        axes.set_axis_off()
+        axes.set_title(literal(part.title))
+
+    return draw_each(view.split(column), draw, ax)
+
+
+def _label_columns(shapes: pd.DataFrame, on: Any, areas: pd.Index) -> list[pd.Series]:
+    if on is None and all(frames.has_column(shapes, name) for name in areas.names):
+        on = list(areas.names)
+    if on is not None:
+        names = on if isinstance(on, list | tuple) else [on]
+        return [frames.get_column(shapes, name, "geodataframe") for name in names]
+    # Row numbers would match numbered areas by accident.
+    if shapes.index.dtype.kind in "iu" and shapes.index.name is None:
+        raise DataError(
+            f"`geodataframe` has no column {first_few(areas.names)} to name the areas. Pass the one "
+            f"that does as on=; its columns are {first_few(shapes.columns, 12)}."
+        )
+    return index_columns(shapes)
+
+
+def _join(shapes: pd.DataFrame, on: Any, areas: pd.Index) -> Array:
+    """Return each shape's position in ``areas``, or -1. An area may have several shapes."""
+    columns = _label_columns(shapes, on, areas)
+    named = ~np.any([frames.is_missing(column) for column in columns], axis=0)
+    codes, found = labels.code_areas([column[named] for column in columns], sort=False)
+    matched = labels.match_labels(found, areas, "geodataframe")
+    position = np.full(len(shapes), -1)
+    position[named] = matched[codes]
+    absent = areas[np.setdiff1d(np.arange(len(areas)), matched)]
+    if len(absent) == len(areas):
+        raise DataError(
+            f"No label of `geodataframe`, such as {first_few(found, 3)}, is among the areas, such "
+            f"as {first_few(areas, 3)}. Pass the column that names them as on=."
+        )
+    if len(absent):
+        warn(
+            f"`geodataframe` has no shape for {count(len(absent), 'area')}: "
+            f"{labels.with_near_matches(absent, found[matched < 0])}.",
+            DataWarning,
+        )
+    return position
