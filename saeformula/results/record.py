@@ -17,7 +17,7 @@ class FitRecord:
     params, cov_params : (p,), (p, p)
     llf, full_llf : float
         The log-likelihood to report, and the unrestricted one at the same estimates.
-    n_parameters : int
+    n_parameters : float
         The count that AIC and BIC charge for.
     caic : float or None
         ``None`` where the conditional AIC is not defined.
@@ -36,7 +36,7 @@ class FitRecord:
     vcomp_se: dict[str, float]
     llf: float
     full_llf: float
-    n_parameters: int
+    n_parameters: float
     caic: float | None
     converged: bool
     random_effects: Array

@@ -117,7 +117,7 @@ def _precision(results: SAEResults) -> tuple[list[Table], list[str]]:
     notes.append(f"Precision is over the sampled areas. MSE method: {method}.")
     if results._sample.level == "unit":
         notes.append(
-            "These estimates are at the sample's own covariate means. For population means use "
+            "These estimates are for the sample's own covariates. For population means use "
             "get_prediction()."
         )
     return [Table(["Precision by area", "min", "median", "max"], rows, "lrrr")], notes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -140,20 +140,26 @@ def replicate_draws(
 def replicate_quantiles(
     replicate: Replicator, alpha: float, plan: Plan, replicate_cells: int
 ) -> tuple[Array, Array]:
-    """Return the α/2 and 1 − α/2 quantiles of the replicator's one (R, K) array.
+    """Return the α/2 and 1 − α/2 quantiles of the replicator's one (R, K) array."""
+    chunks = (values for (values,) in replicate_draws(replicate, plan, replicate_cells))
+    return tail_quantiles(chunks, alpha, plan.n_boot)
+
+
+def tail_quantiles(chunks: Iterable[Array], alpha: float, n_boot: int) -> tuple[Array, Array]:
+    """Return the α/2 and 1 − α/2 quantiles of at most ``n_boot`` draws, in (R, K) chunks.
 
     The quantile at level q is order statistic q(n + 1), interpolated, which a further draw
     falls below with probability q. Only the tails are kept in memory.
     """
-    if alpha / 2 * (plan.n_boot + 1) < 1:
+    if alpha / 2 * (n_boot + 1) < 1:
         raise OptionError(
-            f"n_boot={plan.n_boot} is too few for alpha={alpha}. "
+            f"n_boot={n_boot} is too few for alpha={alpha}. "
             f"Use at least {int(np.ceil(2 / alpha)) - 1}, and preferably 1,000."
         )
-    tail = int(alpha / 2 * (plan.n_boot + 1)) + 1
+    tail = int(alpha / 2 * (n_boot + 1)) + 1
     held: list[Array] = []
     n_good = 0
-    for (values,) in replicate_draws(replicate, plan, replicate_cells):
+    for values in chunks:
         n_good += len(values)
         held.append(values)
         if sum(map(len, held)) > 3 * tail:
