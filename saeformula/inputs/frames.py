@@ -75,10 +75,13 @@ def plain_column(column: pd.Series) -> pd.Series:
     The index is reset, so that repeated index labels can do no harm later.
     """
     dtype = column.dtype
-    values: Any = column.array
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        values = column.to_numpy()
-    elif isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "Mm":
+        index = column.index
+        if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
+            return column
+        return pd.Series(column.to_numpy(), name=column.name, copy=False)
+    values: Any = column.array
+    if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "Mm":
         pass
     elif dtype.kind in "iufb":
         if dtype.kind == "f" or column.hasnans:
@@ -102,7 +105,7 @@ def is_text(column: pd.Series) -> bool:
 
 def is_missing(column: pd.Series) -> Array:
     """Flag missing values. Blank text counts as missing."""
-    missing = column.isna().to_numpy()
+    missing = np.asarray(pd.isna(column.array))
     if is_text(column):
         blanks = [
             value for value in column.unique() if isinstance(value, str) and not value.strip()

@@ -34,11 +34,8 @@ class UnitStatistics:
         n_rows, p = self._exog.shape
 
         centres = np.column_stack([self._exog_means, means])
-        deviations = (
-            np.column_stack([self._exog[part], self.response[part]]) - centres[self.codes[part]]
-            for part in blocks(n_rows, p + 1, max(2**15, 4 * p * p))
-        )
-        within = stacked_factor(deviations, p + 1)
+        parts = blocks(n_rows, p + 1, max(2**15, 4 * p * p))
+        within = stacked_factor((self._centred(part, centres) for part in parts), p + 1)
         total = stacked_factor([within, np.sqrt(self.counts)[:, None] * centres], p + 1)
         checks.require_full_rank(total[:p, :p], sample.design.fixed.names)
         basis = orthonormal_basis(total[:p, :p])
@@ -66,6 +63,14 @@ class UnitStatistics:
         if self._unit_offsets.any():
             spread = self.response - means[self.codes] + self.offset_deviations
         self.within_variance = float(spread @ spread) / (n_rows - len(means))
+
+    def _centred(self, rows: slice, centres: Array) -> Array:
+        """Return (X, y) less the area means for some rows, by column as LAPACK wants it."""
+        own = centres.take(self.codes[rows], axis=0).T
+        block = np.empty(own.shape)
+        np.subtract(self._exog[rows].T, own[:-1], out=block[:-1])
+        np.subtract(self.response[rows], own[-1], out=block[-1])
+        return block.T
 
     @property
     def within(self) -> Within:
