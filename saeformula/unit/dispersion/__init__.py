@@ -1,0 +1,1 @@
+"""What the two nested error models with unequal variances share, and their likelihoods."""
