@@ -19,6 +19,7 @@ from saeformula.numerics.arrays import Array
 
 _MAX_EVALUATIONS = 200
 _SHORTEST_STEP = 2.0**-30
+_triangle = cache(np.triu_indices)
 
 
 class Derivatives(NamedTuple):
@@ -70,7 +71,7 @@ class CovarianceFit:
 @cache
 def symmetric_basis(k: int) -> Array:
     """Return the matrices Eⱼ, (J, k, k), with ones at (a, b) and (b, a)."""
-    first, second = np.triu_indices(k)
+    first, second = _triangle(k)
     basis = np.zeros((len(first), k, k))
     basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1
     basis.flags.writeable = False
@@ -79,7 +80,7 @@ def symmetric_basis(k: int) -> Array:
 
 def upper_triangle(matrices: Array) -> Array:
     """Return ψ (..., J) from Ψ (..., k, k)."""
-    first, second = np.nonzero(np.tri(matrices.shape[-1], dtype=bool).T)
+    first, second = _triangle(matrices.shape[-1])
     return matrices[..., first, second]
 
 

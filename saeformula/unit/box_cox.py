@@ -187,7 +187,7 @@ def _require_positive(sample: Sample, shift: float) -> None:
 
 
 def _estimate_power(rule: PowerRule, logs: Array, name: str) -> float:
-    found = rule.search(logs)
+    found = rule.search(logs[None])
     power = float(found.power[0])
     if np.isnan(power):
         raise EstimationError(

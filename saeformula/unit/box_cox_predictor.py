@@ -70,33 +70,37 @@ class PowerRule:
     criterion: str
     estimator: MixedEstimator
 
-    def _residuals(self, data: MixedData, within: Array, fit: MixedFit) -> tuple[Array, Array]:
-        design = self.estimator.design
-        gls = MixedGls(design, fit.ratio, data)
-        within = within - np.where(fit.converged[:, None], gls.step, np.nan) @ design.deviations.T
-        weighted = (within + design.expand(gls.weighted_resid)) / fit.scale[:, None]
-        return within + design.expand(gls.resid), weighted
+    def follow(self, logs: Array, power: Power, ratio: Array) -> tuple[PowerEstimate, Array]:
+        """Return λ̂ and Λ̂ for ``logs`` (R, N), starting from ``power`` and ``ratio`` (1, q, q)."""
+        design, ratio = self.estimator.design, np.repeat(ratio, len(logs), axis=0)
+
+        def residuals(responses: Array, rows: Array) -> tuple[Array, Array]:
+            data, within = design.split(responses)
+            found = self.estimator.climb(data, ratio[rows])
+            ratio[rows] = found.matrix
+            gls = MixedGls(design, ratio[rows], data)
+            within -= np.where(found.converged[:, None], gls.step, np.nan) @ design.deviations.T
+            weighted = (within + design.expand(gls.weighted_resid)) * (gls.df(False) / gls.rss)[
+                :, None
+            ]
+            return within + design.expand(gls.resid), weighted
+
+        return estimate_power(BOX_COX, logs, residuals, self.criterion, power), ratio
 
     def search(self, logs: Array) -> PowerEstimate:
-        """Estimate λ for one data set, ``logs`` (N,), with no guess at the variances."""
+        """Estimate λ for one data set (1, N), and again if Λ then has a higher maximum elsewhere."""
 
-        def residuals(responses: Array, rows: Array) -> tuple[Array, Array]:
-            data, within = self.estimator.design.split(responses)
-            return self._residuals(data, within, self.estimator.search(data))
+        def best_ratio(power: Power) -> Array:
+            data = self.estimator.design.reduce(BOX_COX.from_log(logs, power))
+            return self.estimator.search(data).ratio
 
-        return estimate_power(BOX_COX, logs[None], residuals, self.criterion)
-
-    def follow(self, logs: Array, start: BoxCoxFit) -> tuple[Array, Array]:
-        """Return λ̂ and the last Λ for replicates. Each fit starts where the one before ended."""
-        ratio = np.repeat(start.linear.ratio, len(logs), axis=0)
-
-        def residuals(responses: Array, rows: Array) -> tuple[Array, Array]:
-            data, within = self.estimator.design.split(responses)
-            fit = self.estimator.fit(data, ratio[rows])
-            ratio[rows] = fit.ratio
-            return self._residuals(data, within, fit)
-
-        return estimate_power(BOX_COX, logs, residuals, self.criterion, start.power).power, ratio
+        found, followed = self.follow(logs, 0.0, best_ratio(0.0))
+        if np.isnan(found.power[0]):
+            return found
+        best = best_ratio(found.power)
+        if np.abs(best - followed).max() <= 1e-4 * (1 + np.abs(best).max()):
+            return found
+        return self.follow(logs, found.power, best)[0]
 
 
 class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
@@ -134,16 +138,30 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         """Estimate λ again, unless it is given. A replicate with no root stops at the limit."""
         power, start = self.fit.power, self.fit.linear.ratio
         if self.rule is not None:
-            power, start = self.rule.follow(data.logs, self.fit)
+            estimate, start = self.rule.follow(data.logs, power, start)
+            power = estimate.power
         found = np.isfinite(power)
         power = np.where(found, power, self.power)
         linear = self.linear.estimator.fit(self._statistics(data, power), start)
         return BoxCoxFit(power, dataclasses.replace(linear, converged=linear.converged & found))
 
+    @cached_property
+    def _near_pole(self) -> Array:
+        """Flags of the targets that a negative power often sends to infinity, (K,)."""
+        linear, fit = self.linear, self.fit.linear
+        prior = ((fit.factor[0].T @ linear.d) ** 2).sum(axis=0) + linear.target.rest_noise
+        high = fit.beta[0] @ linear.c + linear.target.rest.offset + 4 * np.sqrt(fit.scale * prior)
+        return (self.power < 0) & BOX_COX.outside(np.maximum(high, linear.estimate), self.power)
+
+    def _targets(self, working: Array, power: Array) -> Array:
+        """Return h⁻¹. A stray replicate beyond the pole gets NaN, to be left out and counted."""
+        values = self.units.response(working, power[:, None])
+        return np.where(np.isinf(values) & ~self._near_pole, np.nan, values)
+
     def predict(self, fit: BoxCoxFit, data: BoxCoxData) -> Array:
         """Return h⁻¹ of the EBLUP."""
         working = self.linear.predict(fit.linear, self._statistics(data, fit.power))
-        return self.units.response(working, fit.power[:, None])
+        return self._targets(working, fit.power)
 
     def direct(self, data: BoxCoxData) -> Array:
         """Return h⁻¹ of the area means of h(y), at the observed power."""
@@ -190,7 +208,7 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         truth = linear.truth(
             fit.linear, linear.design.reduce(working - linear.offset), effects, rng
         )
-        return BoxCoxData(BOX_COX.to_log(working, power)), self.units.response(truth, power)
+        return BoxCoxData(BOX_COX.to_log(working, power)), self._targets(truth, fit.power)
 
     def simulate(
         self, fit: BoxCoxFit, size: int, rng: np.random.Generator

@@ -77,10 +77,17 @@ def _sum_of_outer(left: Array, right: Array) -> Array:
     return total.reshape(-1, *left.shape[1:3], *right.shape[1:3])
 
 
+def _traces(matrices: Array) -> Array:
+    """Return tr(MEⱼ), (..., J), for ``matrices`` (..., q, q)."""
+    q = matrices.shape[-1]
+    return matrices.reshape(*matrices.shape[:-2], q * q) @ symmetric_basis(q).reshape(-1, q * q).T
+
+
 def _pair_traces(left: Array, right: Array) -> Array:
-    """Return Σ over areas of tr(left·Eⱼ·right·Eₗ), (R, J, J)."""
-    basis = symmetric_basis(left.shape[1])
-    return np.tensordot(_sum_of_outer(left, right), np.einsum("jbc,lda->abcdjl", basis, basis), 4)
+    """Return Σ over areas of tr(left·Eⱼ·right·Eₗ), (R, J, J), for (R, q, q, m)."""
+    return _traces(
+        _traces(_sum_of_outer(left, right).transpose(0, 1, 4, 2, 3)).transpose(0, 3, 1, 2)
+    )
 
 
 class MixedGls:
@@ -135,23 +142,22 @@ class MixedGls:
 
     def derivatives(self, restricted: bool) -> Derivatives:
         """Return the profile log-likelihood with its score and both informations in Λ."""
-        basis, df = symmetric_basis(self.design.q), self.df(restricted)[:, None]
+        df = self.df(restricted)[:, None]
         scale = self.rss[:, None] / df
         # With P the projection of REML, or V⁻¹ for ML, and Vⱼ = ZEⱼZ': tr PVⱼ and tr PVⱼPVₗ.
         if restricted:
-            traces = np.tensordot((self.zwz - self.lost).sum(axis=-1), basis, ([1, 2], [1, 2]))
-            moved = np.tensordot(_sum_of_outer(self.zwx, self.zwx), basis, ([1, 3], [1, 2]))
-            moved = self.inverse[:, None] @ np.moveaxis(moved, -1, 1)
+            traces = _traces((self.zwz - self.lost).sum(axis=-1))
+            moved = _traces(_sum_of_outer(self.zwx, self.zwx).transpose(0, 2, 4, 1, 3))
+            moved = self.inverse[:, None] @ moved.transpose(0, 3, 1, 2)
             pairs = _pair_traces(self.zwz - 2 * self.lost, self.zwz)
             pairs += np.einsum("rjab,rlba->rjl", moved, moved)
         else:
-            traces = np.tensordot(self.zwz.sum(axis=-1), basis, ([1, 2], [1, 2]))
+            traces = _traces(self.zwz.sum(axis=-1))
             pairs = _pair_traces(self.zwz, self.zwz)
         # y'PVⱼPy and y'PVⱼPVₗPy, over s.
         outer = self.pull[:, :, None] * self.pull[:, None]
-        squares = np.tensordot(outer.sum(axis=-1), basis, ([1, 2], [1, 2])) / scale
-        cross = _sum_of_outer(self.zwx, self.pull[:, None])[:, :, :, 0]
-        cross = np.tensordot(cross, basis, ([1, 3], [1, 2]))
+        squares = _traces(outer.sum(axis=-1)) / scale
+        cross = _traces(_sum_of_outer(self.zwx, self.pull[:, None])[:, :, :, 0].swapaxes(1, 2))
         bends = _pair_traces(outer, self.zwz) - cross.swapaxes(1, 2) @ self.inverse @ cross
 
         def through_scale(vector: Array) -> Array:
@@ -169,15 +175,15 @@ class MixedGls:
 
         They are the inverse information, and the bias of Datta and Lahiri (2000).
         """
-        design, w, basis = self.design, self.w[0], symmetric_basis(self.design.q)
+        design, w = self.design, self.w[0]
         wz, wx = each_product(w, design.z), self.wx[0]
-        mixed = np.einsum("jbc,bc->j", basis, np.einsum("abm,acm->bc", wz, wz))[:, None]
+        mixed = _traces(np.einsum("abm,acm->bc", wz, wz))[:, None]
         errors = (w**2).sum() + self.data.n_rows[0] - design.r * design.m
         twice = np.block([[_pair_traces(self.zwz, self.zwz)[0], mixed], [mixed.T, errors]])
         covariance = 2 * np.linalg.inv(twice)
         if restricted:
             return covariance, np.zeros(len(covariance))
-        lost = np.einsum("jab,ab->j", basis, self.lost[0].sum(axis=-1))
+        lost = _traces(self.lost[0].sum(axis=-1))
         twice_weighted = self.data.gram[0] + (wx @ wx.swapaxes(1, 2)).sum(axis=0)
         lost = np.append(lost, (self.inverse[0] * twice_weighted).sum())
         return covariance, -covariance @ lost / 2
@@ -205,12 +211,13 @@ class MixedEstimator:
         inside = values[:, 0] > 1e-14 * values[:, -1]
         values = np.where(inside[:, None], values, 1.0)
         inverse = vectors / values[:, None] @ vectors.swapaxes(1, 2)
-        slope = np.tensordot(inverse, symmetric_basis(self.design.q), ([1, 2], [1, 2]))
+        slope = _traces(inverse)
         bend = _pair_traces(inverse[..., None], inverse[..., None])
         extra = (np.where(inside, np.log(values).sum(axis=1), -np.inf), slope, bend, bend)
         return Derivatives._make(a + self.adjustment * b for a, b in zip(found, extra, strict=True))
 
-    def _climb(self, data: MixedData, start: Array) -> CovarianceFit:
+    def climb(self, data: MixedData, start: Array) -> CovarianceFit:
+        """Return the maximum uphill from each of the ratios ``start`` (R, q, q)."""
         return maximise_covariance(
             lambda ratio, rows: self.derivatives(ratio, take(data, rows)), start
         )
@@ -218,7 +225,7 @@ class MixedEstimator:
     def fit(self, data: MixedData, start: Array) -> MixedFit:
         """Fit every replicate, from the ratios ``start`` (R, q, q) or (1, q, q)."""
         size = max(len(data.squares), len(start))
-        found = self._climb(data, np.broadcast_to(start, (size, *start.shape[1:])))
+        found = self.climb(data, np.broadcast_to(start, (size, *start.shape[1:])))
         return self.at(found.factor, data, found.converged)
 
     def search(self, data: MixedData) -> MixedFit:
@@ -227,7 +234,7 @@ class MixedEstimator:
         starts = [size * identity for size in (0.01, 0.5, 30.0)]
         if self.design.q > 1:
             starts += [0.01 * identity + 5 * np.diag(axis) for axis in identity]
-        best = best_of(self._climb(data, np.array(starts)), len(starts))
+        best = best_of(self.climb(data, np.array(starts)), len(starts))
         return self.at(best.factor, data, best.converged)
 
     def at(self, factor: Array, data: MixedData, converged: Array) -> MixedFit:

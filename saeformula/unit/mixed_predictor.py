@@ -35,7 +35,8 @@ from saeformula.unit.mixed_likelihood import (
 )
 from saeformula.unit.mixed_statistics import MixedData, slopes_of
 
-ADJUSTMENT = 1.0
+# The power of |Λ| that Chung et al. (2015) advise. It needs fewer areas than a greater one.
+_ADJUSTMENT = 0.5
 
 
 class _Weights(NamedTuple):
@@ -93,7 +94,7 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
 
     def adjusted(self) -> MixedPredictor:
         """Return the predictor of the same targets under an estimate that is never singular."""
-        estimator = MixedEstimator(self.design, True, ADJUSTMENT)
+        estimator = MixedEstimator(self.design, True, _ADJUSTMENT)
         other = MixedPredictor(estimator, self.response, self.offset, self.target)
         if not other.fit.converged[0]:
             raise EstimationError(

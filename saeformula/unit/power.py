@@ -51,7 +51,7 @@ def estimate_power(
     pull = _negative_skewness if criterion == "skewness" else _profile_score
     lowest = _LEAST_DUAL_POWER if transform.name == DUAL_POWER.name else -LARGEST_POWER
     first = np.clip(np.broadcast_to(start, len(log_y)), lowest, LARGEST_POWER)
-    power = _follow(partial(pull, transform, log_y, residuals), first, lowest)
+    power = follow(partial(pull, transform, log_y, residuals), first, lowest)
     return PowerEstimate(
         np.where(power == _LEAST_DUAL_POWER, 0.0, power), np.abs(power) == LARGEST_POWER
     )
@@ -81,7 +81,7 @@ def _profile_score(
     return terms.mean(axis=1)
 
 
-def _follow(pull: RowFunction, start: Array, lowest: float) -> Array:
+def follow(pull: RowFunction, start: Array, lowest: float) -> Array:
     """Move as the sign of ``pull`` says, in doubling steps, to its root or the end of the range."""
     rows = np.arange(len(start))
     near, f_near = start.copy(), pull(start, rows)
