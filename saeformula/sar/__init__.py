@@ -1,0 +1,1 @@
+"""What the spatial and spatio-temporal models share: simultaneously autoregressive effects."""
