@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +22,7 @@ Result = TypeVar("Result")
 BATCH_ROWS = 2**18
 _PARQUET = (".parquet", ".parq", ".pq")
 _TEXT = (".csv", ".tsv", ".txt")
-_COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".zst")
+_COMPRESSED = (".gz", ".bz2")
 _MISSING_MARKS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null"]
 
 
@@ -58,9 +59,8 @@ def unit_batches(
             yield from split(partition.compute())
     elif is_path(source):
         path, wanted = _existing(source, table), _present(source, columns, table)
-        reader = _parquet_batches if _is_parquet(path) else _text_batches
         start = 0
-        for batch in reader(path, wanted, table, text):
+        for batch in _file_batches(path, wanted, table, text):
             # Messages then give a row's position in the file.
             yield from split(batch.set_axis(pd.RangeIndex(start, start + len(batch))))
             start += len(batch)
@@ -135,7 +135,10 @@ def _existing(source: Any, table: str) -> Path:
 
 
 def _unreadable(path: Path, table: str, error: Exception) -> DataError:
-    kind, remedy = "CSV", "Save it as UTF-8 with one header line, or load it with sae.read_table"
+    kind, remedy = (
+        "CSV",
+        "Save it as UTF-8 with a header and rows of one length, or load it with sae.read_table",
+    )
     if _is_parquet(path):
         kind, remedy = "Parquet", "A folder must hold Parquet files only, with the same columns"
     detail = str(error).strip().split("\n")[0]
@@ -153,29 +156,16 @@ def _dataset(path: Path, table: str) -> Any:
     return dataset
 
 
-def _parquet_batches(
-    path: Path, columns: list[Any], table: str, text: Sequence[Any]
-) -> Iterator[pd.DataFrame]:
+def _parquet_records(path: Path, columns: list[Any], table: str) -> Iterator[Any]:
     """Read one row group at a time, as a whole scan runs ahead of a slow consumer."""
-    arrow, dataset = require("pyarrow", "io"), _dataset(path, table)
+    dataset = _dataset(path, table)
     streamed = require("pyarrow.dataset", "io").ParquetFragmentScanOptions(
         use_buffered_stream=True, buffer_size=2**20, pre_buffer=False
     )
     options = {"batch_size": BATCH_ROWS, "batch_readahead": 1, "fragment_scan_options": streamed}
-    held, n_held = [], 0
-    try:
-        for file in dataset.get_fragments():
-            for group in file.split_by_row_group():
-                for batch in group.to_batches(dataset.schema, columns, **options):
-                    held.append(batch)
-                    n_held += batch.num_rows
-                    if 2 * n_held > BATCH_ROWS:
-                        yield arrow.Table.from_batches(held).to_pandas(ignore_metadata=True)
-                        held, n_held = [], 0
-        if held:
-            yield arrow.Table.from_batches(held).to_pandas(ignore_metadata=True)
-    except (arrow.ArrowException, OSError) as error:
-        raise _unreadable(path, table, error) from None
+    for file in dataset.get_fragments():
+        for group in file.split_by_row_group():
+            yield from group.to_batches(dataset.schema, columns, **options)
 
 
 def _header(path: Path, table: str) -> tuple[list[Any], str]:
@@ -189,23 +179,55 @@ def _header(path: Path, table: str) -> tuple[list[Any], str]:
     return max(found, key=lambda header: len(header[0]))
 
 
-def _text_batches(
+def _text_records(path: Path, columns: list[Any], table: str) -> Iterator[Any]:
+    """Read every value as text, since the first rows need not show a column's type."""
+    csv = require("pyarrow.csv", "io")
+    with csv.open_csv(
+        path,
+        parse_options=csv.ParseOptions(delimiter=_header(path, table)[1], newlines_in_values=True),
+        convert_options=csv.ConvertOptions(
+            include_columns=columns, column_types=dict.fromkeys(columns, "string")
+        ),
+    ) as reader:
+        yield from reader
+
+
+def _typed(column: Any) -> Any:
+    """Convert a column of text to the first of integers, floats and flags that it holds."""
+    arrow, compute = require("pyarrow", "io"), require("pyarrow.compute", "io")
+    trimmed = compute.utf8_trim_whitespace(column)
+    values = compute.if_else(compute.is_in(trimmed, arrow.array(_MISSING_MARKS)), None, trimmed)
+    for kind in ("int64", "float64", "bool"):
+        with contextlib.suppress(arrow.ArrowInvalid):
+            # A cast that fails on every value is slow, so try a few first.
+            values[:100].cast(kind)
+            return values.cast(kind)
+    return column
+
+
+def _file_batches(
     path: Path, columns: list[Any], table: str, text: Sequence[Any]
 ) -> Iterator[pd.DataFrame]:
+    """Gather Arrow's record batches, which may be tiny, into frames."""
+    arrow, is_parquet = require("pyarrow", "io"), _is_parquet(path)
+
+    def as_frame(records: list[Any]) -> pd.DataFrame:
+        whole = arrow.Table.from_batches(records)
+        if not is_parquet:
+            whole = arrow.table({n: whole[n] if n in text else _typed(whole[n]) for n in columns})
+        return whole.to_pandas(ignore_metadata=True)
+
+    held, n_held = [], 0
     try:
-        with pd.read_csv(
-            path,
-            sep=_header(path, table)[1],
-            usecols=columns,
-            chunksize=BATCH_ROWS,
-            low_memory=False,
-            dtype={name: str for name in columns if name in text},
-            keep_default_na=False,
-            na_values={name: [""] if name in text else _MISSING_MARKS for name in columns},
-            float_precision="round_trip",
-        ) as reader:
-            yield from reader
-    except (ValueError, OSError, EOFError) as error:
+        for record in (_parquet_records if is_parquet else _text_records)(path, columns, table):
+            held.append(record)
+            n_held += record.num_rows
+            if 2 * n_held > BATCH_ROWS:
+                yield as_frame(held)
+                held, n_held = [], 0
+        if held:
+            yield as_frame(held)
+    except (arrow.ArrowException, OSError) as error:
         raise _unreadable(path, table, error) from None
 
 

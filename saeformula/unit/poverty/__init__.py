@@ -1,0 +1,1 @@
+"""The empirical best predictor of poverty and inequality indicators. Private."""

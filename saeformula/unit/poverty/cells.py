@@ -1,0 +1,128 @@
+"""Population units, with those that are alike held once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.numerics.arrays import Array, blocks
+from saeformula.numerics.targets import Rows
+
+_DOMAIN, _AREA, _COUNT, _WEIGHT, _DESIGN = range(5)
+_MULTIPLIER, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
+
+
+def row_keys(columns: Sequence[Array], keys: Array | None = None) -> Array:
+    """Hash the rows of numeric ``columns`` to 64 bits, continuing from ``keys`` if given."""
+    keys = np.zeros(len(columns[0]), dtype=np.uint64) if keys is None else keys.copy()
+    for part in blocks(len(keys), 8):
+        key = keys[part]
+        for column in columns:
+            # Adding zero makes integers floats, and −0.0 equal to 0.0.
+            key ^= (column[part] + 0.0).view(np.uint64)
+            for _ in range(2):
+                key ^= key >> _HALF
+                key *= _MULTIPLIER
+    return keys
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """Return each key's number among the distinct ones, and one row that holds each."""
+    codes, found = pd.factorize(keys)
+    rows = np.empty(len(found), dtype=np.intp)
+    rows[codes] = np.arange(len(keys))
+    return codes, rows
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Groups of units with one domain, area, weight and design row.
+
+    A domain is what is reported on, and an area is what has a random effect. ``table`` has one
+    row for each attribute and one column for each cell, so that it is cheap to store and send.
+    A negative count takes units out of another cell.
+    """
+
+    table: Array
+
+    @classmethod
+    def of(cls, domain: Array, area: Array, count: Any, weight: Array, rows: Rows) -> Cells:
+        """Gather the attributes of cells."""
+        table = np.empty((_DESIGN + 1 + rows.exog.shape[1], len(area)))
+        for position, values in enumerate((domain, area, count, weight, rows.offset)):
+            table[position] = values
+        table[_DESIGN + 1 :] = rows.exog.T
+        return cls(table)
+
+    @classmethod
+    def join(cls, parts: Iterable[Cells]) -> Cells:
+        """Put cells end to end."""
+        return cls(np.concatenate([part.table for part in parts], axis=1))
+
+    def __len__(self) -> int:
+        return self.table.shape[1]
+
+    def __getitem__(self, cells: Array | slice) -> Cells:
+        if isinstance(cells, slice):
+            return Cells(self.table[:, cells])
+        return Cells(np.take(self.table, cells, axis=1))
+
+    @property
+    def domain(self) -> Array:
+        """Each cell's position among the domains."""
+        return self.table[_DOMAIN].astype(np.intp)
+
+    @property
+    def area(self) -> Array:
+        """Each cell's position among the population's areas."""
+        return self.table[_AREA].astype(np.intp)
+
+    @property
+    def count(self) -> Array:
+        """The number of units in each cell."""
+        return self.table[_COUNT].astype(np.intp)
+
+    @property
+    def weight(self) -> Array:
+        """The population weight of one unit of each cell."""
+        return self.table[_WEIGHT]
+
+    @property
+    def mass(self) -> Array:
+        """The total weight of each cell."""
+        return self.table[_COUNT] * self.table[_WEIGHT]
+
+    @property
+    def design(self) -> Array:
+        """The offset and the design row, (cells, 1 + p)."""
+        return self.table[_DESIGN:].T
+
+    def renumber(self, domains: Array, areas: Array) -> Cells:
+        """Replace the numbers of the domains and areas by their entries in the arguments."""
+        self.table[_DOMAIN], self.table[_AREA] = domains[self.domain], areas[self.area]
+        return self
+
+    def split(self, part_of_domain: Array) -> Iterable[tuple[int, Cells]]:
+        """Yield each part that has cells here, and those cells."""
+        parts = part_of_domain[self.domain]
+        order, sizes = np.argsort(parts, kind="stable"), np.bincount(parts)
+        ends = np.cumsum(sizes)
+        for part in np.flatnonzero(sizes):
+            yield int(part), self[order[ends[part] - sizes[part] : ends[part]]]
+
+    def settled(self, coefficients: Array) -> Cells:
+        """Merge equal cells, and sort them by domain, area, x'β and weight.
+
+        Neither the order of the rows that were read nor the covariates' units then change
+        which random number a unit gets.
+        """
+        codes, first = distinct(row_keys([*self.table[:_COUNT], *self.table[_COUNT + 1 :]]))
+        counts, merged = np.bincount(codes, self.table[_COUNT]), self[first]
+        merged.table[_COUNT] = counts
+        # Not a matrix product, whose rounding depends on a row's position.
+        centres = sum(row * value for row, value in zip(merged.design.T, coefficients, strict=True))
+        return merged[np.lexsort((merged.weight, centres, merged.area, merged.domain))]

@@ -1,0 +1,381 @@
+"""The empirical best predictor, and its parametric bootstrap."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from saeformula.errors import EstimationError, NotAvailableError, first_few
+from saeformula.numerics.arrays import Array, group_indicator
+from saeformula.numerics.targets import at_positions
+from saeformula.oneway.estimators import OneWayFit
+from saeformula.oneway.likelihood import OneWayData
+from saeformula.uncertainty import engine, intervals, mse
+from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod, Predictor
+from saeformula.unit.nested_predictor import NestedErrorPredictor
+from saeformula.unit.poverty import simulation
+from saeformula.unit.poverty.census import Census
+from saeformula.unit.poverty.direct import DirectEstimator
+from saeformula.unit.poverty.indicators import POVERTY_ORDERS, Indicator, unit_values
+from saeformula.unit.poverty.law import Law, Scale
+from saeformula.unit.poverty.line import PovertyLine
+from saeformula.unit.poverty.scaling import Scaling
+
+SERIAL = Plan(n_boot=2, seed=(0,), n_jobs=1, progress=False)
+NEGATIVE_POWER = (
+    "A negative Box-Cox power gives infinite values with positive probability. Use "
+    "transform='dual' or 'log', or ask get_prediction for poverty measures and quantiles only"
+)
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Replicates ``y`` (R, N) of the survey, and the seed of their Monte Carlo predictions."""
+
+    y: Array
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class ScaledFit:
+    """The transforms, and the nested error fits on their scales."""
+
+    scale: Scale
+    linear: OneWayFit
+    converged: Array
+
+
+@dataclass(frozen=True)
+class SurveyFit:
+    """The survey's side of the predictor: how it is drawn, fitted and turned into a `Law`.
+
+    ``linear`` is aimed at the sample's own areas. ``weights`` are the survey weights, or ones.
+    """
+
+    scaling: Scaling
+    linear: NestedErrorPredictor
+    scale: Scale
+    response: Array
+    offset: Array
+    weights: Array
+
+    @property
+    def fit(self) -> ScaledFit:
+        """The observed fit."""
+        return ScaledFit(self.scale, self.linear.fit, self.linear.fit.converged)
+
+    def coefficients(self, fit: OneWayFit) -> Array:
+        """Return 1 for the offset, then β, (R, 1 + p)."""
+        return np.column_stack([np.ones(len(fit.beta)), fit.beta @ self.linear.model.basis.T])
+
+    def statistics(self, scale: Scale, y: Array) -> tuple[OneWayData, Array]:
+        """Reduce ``y`` on its scale, and flag the replicates for which that can be done."""
+        net = scale.forward(y) - self.offset
+        good = np.isfinite(net).all(axis=1)
+        net[~good] = self.linear.units.response
+        return self.linear.reduce(net), good
+
+    def refit(self, y: Array) -> ScaledFit:
+        """Estimate the transform again, where it was estimated, and then the model."""
+        scale = self.scaling.fit(y, self.scale)[0]
+        data, good = self.statistics(scale, y)
+        linear = self.linear.refit(data)
+        return ScaledFit(scale, linear, good & linear.converged)
+
+    def posterior(self, fit: ScaledFit, y: Array, position: Array, line: Array) -> Law:
+        """Return the law given ``y`` of the units of the sample's areas at ``position``."""
+        linear = fit.linear
+        effects, shrinkage = self.linear.effects(linear, self.statistics(fit.scale, y)[0])
+        variance = linear.sigma2_v[:, None] * at_positions(shrinkage, position, 1.0)
+        return _law(self, fit, at_positions(effects, position), np.sqrt(variance), line)
+
+    def draw(self, fit: ScaledFit, effects: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return responses (R, N) given the sampled areas' ``effects``, and their means on t.
+
+        Box-Cox has no response for some t, and those are drawn again from within its range.
+        """
+        scale, error_sd = fit.scale, np.sqrt(fit.linear.scale)[:, None]
+        centres = self.linear.unit_means(fit.linear, effects) + self.offset
+        t = centres + error_sd * rng.standard_normal(centres.shape)
+        outside = scale.transform.outside(t, scale.power[:, None])
+        if outside.any():
+            limits = scale.transform.limits(scale.power[:, None])
+            low, high = (ndtr(((end - centres) / error_sd)[outside]) for end in limits)
+            scores = np.zeros(t.shape)
+            scores[outside] = ndtri(rng.uniform(low, high))
+            t = np.where(outside, centres + error_sd * scores, t)
+        return scale.inverse(t), centres
+
+
+def _law(survey: SurveyFit, fit: ScaledFit, effects: Array, effect_sd: Array, line: Array) -> Law:
+    """Gather a law whose arrays all have one row for each row of ``effects``."""
+
+    def rows(values: Array) -> Array:
+        return np.broadcast_to(values, (len(effects), *values.shape[1:]))
+
+    coefficients, error_sd = survey.coefficients(fit.linear), np.sqrt(fit.linear.scale)
+    return Law(fit.scale, rows(coefficients), effects, rows(effect_sd), rows(error_sd), rows(line))
+
+
+class BestPredictor(Predictor[Responses, ScaledFit]):
+    """E[indicator | survey] at the fitted parameters (Molina and Rao 2010).
+
+    The K targets run through the ``indicators`` within each domain. ``plan`` seeds the Monte
+    Carlo draws of the observed estimates, and says how to run them.
+    """
+
+    def __init__(
+        self,
+        survey: SurveyFit,
+        census: Census,
+        indicators: Sequence[Indicator],
+        line: PovertyLine,
+        n_mc: int = 2,
+        plan: Plan = SERIAL,
+    ) -> None:
+        self.survey, self.census, self.indicators = survey, census, indicators
+        self._line, self._n_mc, self._plan = line, n_mc, plan
+        self.data, self.fit = Responses(survey.response[None], plan.seed[0]), survey.fit
+        self._additive = np.array([one.is_additive for one in indicators])
+        self._kinds = [one.kind for one in indicators if one.is_additive]
+        self._others = [one for one in indicators if not one.is_additive]
+        self._weights = survey.weights * census.unit_weight
+        self._size = len(census.domains)
+        self.sample_only = DirectEstimator(
+            indicators, census.unit_domain, self._weights, self._size
+        )
+        self.threshold = float(self._lines(self.data)[0])
+        self.support = self._support()
+        self._draws: dict[Plan, list[Array]] | None = None
+
+    @cached_property
+    def _observed_moments(self) -> Array:
+        return self._predict(self.fit, self.data, self._plan)[:, 0]
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The observed estimates, (K,). One that is not finite is refused."""
+        self._require_finite(self._observed_moments[0])
+        return self._observed_moments[0]
+
+    @property
+    def mc_error(self) -> Array:
+        """The Monte Carlo standard errors of `estimate`, (K,)."""
+        return self._observed_moments[1]
+
+    def _support(self) -> tuple[Array, Array]:
+        scale = self.fit.scale
+        least = scale.transform.domain[0] - scale.shift[0]
+        ends = {"mean": (least, np.inf), "quantile": (least, np.inf), "headcount": (0.0, 1.0)}
+        ends |= dict.fromkeys(
+            ("poverty_gap", "poverty_severity"), (0.0, np.inf if least < 0 else 1)
+        )
+        if least >= 0:
+            ends |= {"gini": (0.0, 1.0), "quintile_share": (1.0, np.inf)}
+        low, high = np.array([ends.get(one.kind, (-np.inf, np.inf)) for one in self.indicators]).T
+        return np.tile(low, self._size), np.tile(high, self._size)
+
+    def _require_finite(self, estimate: Array) -> None:
+        bad = ~np.isfinite(estimate.reshape(self._size, -1))
+        if not bad.any():
+            return
+        indicator = self.indicators[int(bad.any(axis=0).argmax())]
+        where = first_few(self.census.domains[bad[:, bad.any(axis=0).argmax()]])
+        cause = "Check that it is defined for every population that the model can draw"
+        if self.fit.scale.transform.name == "boxcox" and self.fit.scale.power[0] < 0:
+            cause = NEGATIVE_POWER
+        raise EstimationError(f"The {indicator.name!r} of {where} is not finite. {cause}.")
+
+    def _lines(self, data: Responses) -> Array:
+        return self._line.estimated(data.y, self._weights)
+
+    def _observed(self, y: Array) -> simulation.Observed:
+        census = self.census
+        return simulation.Observed.select(
+            y, census.unit_weight, census.unit_domain, census.observed, self._size
+        )
+
+    def _means(self, totals: Array, y: Array, line: Array) -> Array:
+        """Turn the totals (R, D, kinds) of the units that are not observed into means of all."""
+        census, units = self.census, np.flatnonzero(self.census.observed)
+        adder = group_indicator(census.unit_domain[units], self._size, census.unit_weight[units])
+        for k, kind in enumerate(self._kinds):
+            totals[..., k] += (adder @ unit_values(kind, y[:, units], line[:, None]).T).T
+        return totals / census.mass[:, None]
+
+    def _expected(self, law: Law, y: Array, plan: Plan) -> Array:
+        totals = np.zeros((len(law.line), self._size, len(self._kinds)))
+        task = partial(simulation.expected_totals, law, self._kinds)
+        for span, part in self.census.store.map_pieces(task, plan):
+            totals[:, span] += part
+        means = self._means(totals, y, law.line)
+        # Taking the sampled units back out can leave rounding just outside a share's range.
+        for k, kind in enumerate(self._kinds):
+            if kind in POVERTY_ORDERS:
+                means[..., k] = np.clip(means[..., k], 0, 1 if kind == "headcount" else np.inf)
+        return means
+
+    def _predict(self, fit: ScaledFit, data: Responses, plan: Plan) -> Array:
+        """Return the estimates and their Monte Carlo errors, (2, R, K)."""
+        law = self.survey.posterior(fit, data.y, self.census.position, self._lines(data))
+        values = np.zeros((2, len(law.line), self._size, len(self.indicators)))
+        if self._others:
+            observed = self._observed(np.broadcast_to(data.y, (len(law.line), data.y.shape[1])))
+            task = partial(
+                simulation.monte_carlo, law, self._others, observed, self._n_mc, data.seed
+            )
+            for span, part in self.census.store.map_blocks(task, plan):
+                values[:, :, span, ~self._additive] = part
+        if self._kinds:
+            values[0][..., self._additive] = self._expected(law, data.y, plan)
+        return values.reshape(2, len(law.line), -1)
+
+    def predict(self, fit: ScaledFit, data: Responses) -> Array:
+        """Return the estimates; NaN where one is not finite."""
+        return _finite_or_nan(self._predict(fit, data, SERIAL)[0])
+
+    def refit(self, data: Responses) -> ScaledFit:
+        """Fit the transform and the model."""
+        return self.survey.refit(data.y)
+
+    def simulate(
+        self, fit: ScaledFit, size: int, rng: np.random.Generator
+    ) -> tuple[Responses, Array]:
+        """Draw surveys and whole populations that share their area effects and sampled units."""
+        survey, census = self.survey, self.census
+        m, position = survey.linear.model.m, census.position.copy()
+        position[position < 0] = m + np.arange((position < 0).sum())
+        effect_sd = np.sqrt(fit.linear.sigma2_v)[:, None]
+        effects = effect_sd * rng.standard_normal((size, max(m, position.max() + 1)))
+        y, centres = survey.draw(fit, effects[:, :m], rng)
+        error_sd = np.broadcast_to(np.sqrt(fit.linear.scale), size)
+        line = self._line.true(fit.scale, centres, error_sd, self._weights)
+        law = _law(survey, fit, effects[:, position], np.zeros((1, len(position))), line)
+        truth_seed, seed = rng.integers(2**63, size=2).tolist()
+        if census.n_units is None:
+            return Responses(y, seed), self._expected(law, y, SERIAL).reshape(size, -1)
+        drawn = np.empty((size, self._size, len(self.indicators)))
+        task = partial(simulation.drawn_totals, law, self._kinds, truth_seed)
+        if self._others:
+            arguments = law, self._kinds, self._others, self._observed(y), truth_seed
+            task = partial(simulation.drawn_indicators, *arguments)
+        for span, part in census.store.map_blocks(task, SERIAL):
+            drawn[:, span] = part
+        truth, n_additive = np.empty(drawn.shape), len(self._kinds)
+        truth[..., self._additive] = self._means(drawn[..., :n_additive], y, line)
+        truth[..., ~self._additive] = drawn[..., n_additive:]
+        return Responses(y, seed), _finite_or_nan(truth.reshape(size, -1))
+
+    def direct(self, data: Responses) -> Array:
+        """Return the weighted indicators of each domain's sampled units."""
+        return self.sample_only.estimates(data.y, self._lines(data)).reshape(len(data.y), -1)
+
+    @cached_property
+    def _direct_se(self) -> Array:
+        return self.sample_only.standard_errors(self.data.y, self._lines(self.data)).ravel()
+
+    def direct_se(self) -> Array:
+        """Return the with-replacement standard errors."""
+        return self._direct_se
+
+    @property
+    def replicate_cells(self) -> int:
+        """The survey or the targets; or a share of the census, so that a chunk is soon done."""
+        units = self.census.n_units or 0
+        work = units * self._n_mc // 2**8 if self._others else min(units // 2**6, 2**16)
+        return max(len(self._weights), len(self.estimate), self.survey.linear.model.p**2, work)
+
+    def require_additive(self, action: str) -> None:
+        """Refuse Gini, quantiles and callables."""
+        if self._others:
+            raise NotAvailableError(
+                f"Cannot {action} {first_few(one.name for one in self._others)}: a region's value "
+                "is not the weighted mean of its areas'. Use get_prediction(..., by=region) for "
+                "regions, or leave these indicators out."
+            )
+
+    def headline_mse(self) -> tuple[Array, str] | None:
+        """Give none where a bootstrap is slow, or the mean is infinite."""
+        slow = (
+            self.survey.scaling.choice.transform.has_power or self.survey.scaling.choice.estimated
+        )
+        if len(self._weights) > (1_000 if slow else 20_000):
+            return None
+        return super().headline_mse() if np.isfinite(self._observed_moments).all() else None
+
+    def _stabilised(self, values: Array, inverse: bool = False) -> Array:
+        """Map targets (..., K) to scales on which their errors depend little on their size."""
+        shaped = values.reshape(-1, len(self.indicators)).copy()
+        scale = self.fit.scale
+        for k, indicator in enumerate(self.indicators):
+            column = shaped[:, k]
+            if indicator.kind in ("mean", "quantile"):
+                shaped[:, k] = (scale.inverse if inverse else scale.forward)(column[None])[0]
+            elif indicator.kind == "headcount" and inverse:
+                shaped[:, k] = np.sin(np.clip(column, 0, np.pi / 2)) ** 2
+            elif indicator.kind == "headcount":
+                shaped[:, k] = np.arcsin(np.sqrt(np.minimum(column, 1)))
+            elif indicator.kind in POVERTY_ORDERS:
+                shaped[:, k] = np.maximum(column, 0) ** 2 if inverse else np.sqrt(column)
+        return shaped.reshape(values.shape)
+
+    def _errors(self, size: int, rng: np.random.Generator) -> tuple[Array, list[Array]]:
+        data, truth = self.simulate(self.fit, size, rng)
+        fit = self.refit(data)
+        estimates = self.predict(fit, data)
+        with np.errstate(invalid="ignore"):
+            pivots = self._stabilised(truth) - self._stabilised(estimates)
+        return fit.converged, [(estimates - truth) ** 2, pivots]
+
+    def sharing_draws(self) -> Self:
+        """Return a copy whose bootstrap interval reuses the replicates of its bootstrap MSE."""
+        other = copy.copy(self)
+        other._draws = {}
+        return other
+
+    def _replicates(self, plan: Plan) -> Iterator[list[Array]]:
+        self.census.store.sort(plan.progress)
+        return engine.replicate_draws(self._errors, plan, self.replicate_cells)
+
+    def _bootstrap_mse(self, plan: Plan) -> Array:
+        total, n_good, kept = 0.0, 0, []
+        for squares, pivots in self._replicates(plan):
+            total, n_good = total + squares.sum(axis=0), n_good + len(squares)
+            if self._draws is not None:
+                kept.append(pivots)
+        if self._draws is not None:
+            self._draws[plan] = kept
+        return np.asarray(total) / n_good
+
+    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Add the bootstrap quantiles of θ − θ̂ to the estimate, on the `_stabilised` scale."""
+        kept = (self._draws or {}).get(plan)
+        pivots = kept or (values[1] for values in self._replicates(plan))
+        centre = self._stabilised(self.estimate)
+        quantiles = engine.tail_quantiles(pivots, alpha, plan.n_boot)
+        return self.within_support(*(self._stabilised(centre + q, True) for q in quantiles))
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """There is no analytic MSE."""
+        return {"bootstrap": BestPredictor._bootstrap_mse, "double-bootstrap": mse.double_bootstrap}
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """The bootstrap interval follows the skewness of the errors, which the others do not."""
+        return {
+            "bootstrap": BestPredictor._bootstrap_interval,
+            "mse": intervals.from_mse,
+            "direct": intervals.direct,
+        }
+
+
+def _finite_or_nan(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.nan)
