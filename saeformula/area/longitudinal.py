@@ -215,18 +215,19 @@ class LongitudinalFayHerriot(Model):
             ["sigma2_v", "rho"],
             random_effects=at_positions(effects.T, self._slots).T,
             shrinkage=1 - at_positions(own_weight.T, self._slots).T,
-            boundary=_boundary(*predictor.fit.params[0], structure.rho_bounds),
+            boundary=_boundary(predictor.fit.params[0], structure.rho_bounds),
             notes=self._notes,
         )
         return LongitudinalResults(self, record, predictor, panel_layout(self._sample, panel))
 
 
-def _boundary(variance: float, rho: float, rho_bounds: tuple[float, float]) -> str | None:
-    notes = []
+def _boundary(params: Array, rho_bounds: tuple[float, float]) -> str | None:
+    (variance, rho), notes = params, []
     if variance == 0:
         notes.append(
             "The area variance sigma2_v is estimated as zero, so every estimate is the "
-            "regression's. The fit is valid, and the corrected intervals allow for it. For one "
+            "regression's. Independent effects can give this when areas differ in a lasting way, "
+            "which is then taken for sampling error: compare effects='constant' by AIC. For one "
             "period at a time, sae.fh with method='reml-yl' gives a strictly positive variance."
         )
     if not rho_bounds[0] < rho < rho_bounds[1]:
@@ -335,7 +336,7 @@ def _average(panel: Panel, target: BlockTarget, layout: Layout) -> tuple[BlockTa
         offset=(shares * target.offset).sum(axis=1, keepdims=True),
         loading=shares[:, None] @ target.loading,
         fresh=(shares**2 * target.fresh).sum(axis=1, keepdims=True),
-        measured=(target.measured | ~present).all(axis=1, keepdims=True),
+        measured=(present & ~target.measured).sum(axis=1, keepdims=True) == 0,
         cells=np.arange(len(panel.areas)),
     )
     source = layout.source

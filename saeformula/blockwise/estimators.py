@@ -19,6 +19,8 @@ METHODS = ("reml", "ml", "moment")
 # A likelihood with very unequal sampling variances can have several maxima, so the observed
 # data are also fitted from these area variances, in units of the median sampling variance.
 _FURTHER_STARTS = np.array([0.0, 0.3, 100.0])
+# A larger model climbs only from the most likely of them, as many as fit in this many cells.
+_SEARCH_CELLS = 2**19
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Moments(Estimator):
     def fit(self, data: BlockData, *, several_starts: bool = False) -> BlockFit:
         """Solve the equations."""
         params = self.equations.estimate(data.y)
-        return self.at(params, data, np.isfinite(params).all(axis=1))
+        return self.at(params, data, np.isfinite(params.sum(axis=1)))
 
     def moments(self, fit: BlockFit, data: BlockData) -> tuple[Array, Array]:
         """There is no bias to this order."""
@@ -95,13 +97,20 @@ class Likelihood(Estimator):
         value = gls.loglike(self.restricted)
         return Derivatives(value, score * units, gls.information() * squared, curvature * squared)
 
+    def _promising(self, starts: Array, data: BlockData) -> Array:
+        affordable = max(1, _SEARCH_CELLS // self.model.replicate_cells)
+        if affordable >= len(starts):
+            return starts
+        values = [Gls(self.model, one[None], data).loglike(self.restricted)[0] for one in starts]
+        return starts[np.argsort(np.negative(values))[:affordable]]
+
     def fit(self, data: BlockData, *, several_starts: bool = False) -> BlockFit:
         """Climb from each start, and keep the highest maximum."""
         start = self.equations.estimate(data.y)
         if not several_starts:
             params, _, converged = self._climb(np.resize(start, (data.size, start.shape[1])), data)
             return self.at(params, data, converged)
-        starts = np.vstack([start, self._further_starts(start[0])])
+        starts = np.vstack([start, self._promising(self._further_starts(start[0]), data)])
         parts = blocks(len(starts), self.model.replicate_cells)
         found = zip(*(self._climb(starts[part], data) for part in parts), strict=True)
         params, values, converged = map(np.concatenate, found)
@@ -146,7 +155,10 @@ class SerialLikelihood(Likelihood):
 
     def _further_starts(self, start: Array) -> Array:
         variances = _FURTHER_STARTS * self.model.structure.scales[0] ** 2
-        return np.array([(variance, rho) for variance in variances for rho in (0.0, 0.9)])
+        # Where the errors are small beside the effects, ρ can have a maximum at each end.
+        low, high = 0.95 * np.array(cast(Serial, self.model.structure).rho_bounds)
+        ends = [(start[0], low), (start[0], high), (0.0, high)]
+        return np.array([*((variance, 0.0) for variance in variances), *ends])
 
     def _climb(self, start: Array, data: BlockData) -> tuple[Array, Array, Array]:
         structure = cast(Serial, self.model.structure)

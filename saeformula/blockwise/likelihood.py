@@ -73,7 +73,7 @@ class BlockModel:
         """The size of the largest array of one replicate's fit."""
         m, k, p = self.x.shape
         n_params = self.structure.n_params
-        return max(m * k * max(k, p, n_params), p * p, 4 * n_params**2)
+        return max(m * k * max(k, p, n_params), 2 * n_params * max(p * p, 2 * n_params))
 
     def mean(self, beta: Array) -> Array:
         """Return Xβ, (R, m, k)."""
@@ -130,16 +130,20 @@ class Gls:
     def derivatives(self, restricted: bool) -> tuple[Array, Array]:
         """Return the gradient (R, J) in ψ, with β profiled out, and minus the Hessian (R, J, J).
 
-        The Hessian is exact for ML. For REML one term of relative size p/m is approximated,
-        which costs no accuracy in the estimate.
+        With P = W − WX·Cov(β̂)·X'W and S = P for REML or W for ML, these are ½u'Σⱼu − ½tr(SΣⱼ)
+        and u'ΣⱼPΣₗu − ½tr(SΣⱼSΣₗ) − ½tr((uu' − S)∂²Σ/∂ψⱼ∂ψₗ), expanded into sums over blocks.
         """
         structure, params, u = self.model.structure, self.params, self.weighted_resid
         squares = np.einsum("rma,rmb->rmab", u, u)
-        excess = (self.lost_precision - self._kept) if restricted else -self._kept
-        gap = squares + excess
+        if restricted:
+            squares += self.lost_precision
+        gap = squares - self._kept
         slopes = structure.times_slopes(params, u)
         pulls = slopes.reshape(len(u), structure.n_params, -1) @ self._long_wx
-        curvature = structure.pair_traces(params, squares + excess / 2, self._kept)
+        curvature = structure.pair_traces(params, squares - self._kept / 2, self._kept)
         curvature -= pulls @ self.cov @ pulls.swapaxes(1, 2)
         curvature -= structure.second_traces(params, gap) / 2
+        if restricted:
+            shares = self.cov[:, None] @ structure.sandwiches(params, self._wx)
+            curvature -= np.einsum("rjab,rlba->rjl", shares, shares) / 2
         return structure.traces(params, gap) / 2, curvature

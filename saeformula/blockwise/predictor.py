@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -148,7 +148,7 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
         root = np.linalg.cholesky(self.model.marginal_cov(self.fit.params)[0])
         whitened = matvec(transposed(root), self.weighted_resid(self.fit, self.data)[0])
         pool = standardise(whitened[self.structure.observed])
-        return self._draw(self.fit, size, partial(rng.choice, pool))
+        return self._draw(self.fit, size, lambda shape: rng.choice(pool, shape))
 
     def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> BlockData:
         """Draw data, and put back every observed cell of target ``k``'s area."""

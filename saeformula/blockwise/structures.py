@@ -77,6 +77,10 @@ class Structure(ABC):
     def pair_traces(self, params: Array, left: Array, right: Array) -> Array:
         """Return Σᵢ tr(AᵢΣⱼBᵢΣₗ), (R, J, J), for symmetric blocks A and B."""
 
+    @abstractmethod
+    def sandwiches(self, params: Array, columns: Array) -> Array:
+        """Return Σᵢ Zᵢ'ΣⱼZᵢ, (R, J, p, p), for ``columns`` Z (R, m, k, p)."""
+
     def second_traces(self, params: Array, blocks: Array) -> Array:
         """Return Σᵢ tr(Aᵢ·∂²Σᵢ/∂ψⱼ∂ψₗ), (R, J, J)."""
         return np.zeros((len(blocks), self.n_params, self.n_params))
@@ -112,6 +116,13 @@ class Unstructured(Structure):
         products = (_flat(left).swapaxes(1, 2) @ _flat(right)).reshape(-1, k, k, k, k)
         kronecker = products.transpose(0, 2, 3, 1, 4).reshape(-1, k * k, k * k)
         return self._flat_slopes @ kronecker @ self._flat_slopes.T
+
+    def sandwiches(self, params: Array, columns: Array) -> Array:
+        """Sum over the areas first."""
+        flat, (k, p) = _flat(columns), columns.shape[2:]
+        products = (flat.swapaxes(1, 2) @ flat).reshape(-1, k, p, k, p).swapaxes(2, 3)
+        sums = self._flat_slopes @ products.reshape(-1, k * k, p * p)
+        return sums.reshape(-1, self.n_params, p, p)
 
 
 class Serial(Structure):
@@ -177,6 +188,15 @@ class Serial(Structure):
         first, second = (with_pattern, left @ slope), (self.pattern @ right, slope @ right)
         traces = [[np.einsum("rmab,rmab->r", a, b) for b in second] for a in first]
         return np.moveaxis(np.array(traces), 2, 0)
+
+    def sandwiches(self, params: Array, columns: Array) -> Array:
+        """Stack the areas' rows, so that each sum is one product."""
+        scaled, slope = self.error_sd[..., None] * columns, self.correlation(params[:, 1], 1)
+        sides = [(columns, self.pattern @ columns), (scaled, slope[:, None] @ scaled)]
+        long = (len(columns), -1, columns.shape[3])
+        return np.stack(
+            [a.reshape(long).swapaxes(1, 2) @ b.reshape(long) for a, b in sides], axis=1
+        )
 
     def second_traces(self, params: Array, blocks: Array) -> Array:
         """Only the second derivative in ρ is not zero."""

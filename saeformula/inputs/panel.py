@@ -16,7 +16,8 @@ from saeformula.inputs.terms import complete_column
 from saeformula.numerics.arrays import Array
 
 _ONE_NUMBER = re.compile(r"(\D*)(\d+)(\D*)")
-_YEAR_FIRST = re.compile(r"\d{4}(\D{1,2}\d{1,2}){1,2}")
+_YEAR_FIRST = re.compile(r"(\d{4})(\D{1,2})(\d{1,2})(-\d\d)?")
+_PARTS_OF_A_YEAR = {"": 12, "M": 12, "Q": 4, "H": 2}
 _ORDER_REMEDY = "Give `time` as whole numbers, dates, pandas periods or an ordered categorical."
 
 
@@ -181,15 +182,23 @@ def _fraction_places(periods: pd.Index) -> Array:
 
 
 def _text_places(periods: pd.Index) -> Array:
-    """Order text by its numbers: '2019', 'wave 10' or '2019Q3'. The alphabet would mislead."""
+    """Read 'wave 10', '2019Q3', '2019-07', '2019/20' or an ISO date; the alphabet would mislead."""
     texts = [str(period).strip() for period in periods]
     found = [match for text in texts if (match := _ONE_NUMBER.fullmatch(text))]
     if len(found) == len(texts) and len({(match[1], match[3]) for match in found}) == 1:
         return np.array([int(match[2]) for match in found])
-    if all(_YEAR_FIRST.fullmatch(text) for text in texts):
-        numbers = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
-        ranks = {number: rank for rank, number in enumerate(sorted(set(numbers)))}
-        return np.array([ranks[number] for number in numbers])
+    dated = [match for text in texts if (match := _YEAR_FIRST.fullmatch(text))]
+    if len(dated) == len(texts) and len({(match[2], bool(match[4])) for match in dated}) == 1:
+        years, parts = np.array([(int(match[1]), int(match[3])) for match in dated]).T
+        mark = dated[0][2].strip("-/. ").upper()
+        if dated[0][4]:
+            dates = pd.to_datetime(texts, errors="coerce", format="ISO8601")
+            if not dates.hasnans:
+                return _places(dates)
+        elif not mark and (parts == (years + 1) % 100).all():
+            return years
+        elif parts.min() >= 1 and parts.max() <= _PARTS_OF_A_YEAR.get(mark, 0):
+            return years * _PARTS_OF_A_YEAR[mark] + parts
     raise DataError(
         f"The order of the periods {first_few(periods)} of {periods.name!r} cannot be told from "
         f"their text. {_ORDER_REMEDY}"

@@ -123,10 +123,11 @@ class PredictionRegion:
         phase = np.arccos(np.clip(matrix[0, 1] / spread.prod(), -1, 1))
         outline = center[:, None] + spread[:, None] * np.cos([angle, angle - phase])
         ax = canvas.axes(ax)
-        (line,) = ax.plot(*outline, **{"label": f"{area}: {self._name}", **style})
+        (line,) = ax.plot(*outline, **{"label": canvas.literal(f"{area}: {self._name}"), **style})
         ax.plot(*center, "o", color=line.get_color())
-        ax.set(xlabel=names[pair[0]], ylabel=names[pair[1]])
+        ax.set(xlabel=canvas.literal(names[pair[0]]), ylabel=canvas.literal(names[pair[1]]))
         ax.legend()
+        canvas.show_as_written(ax)
         return ax
 
 
