@@ -115,6 +115,8 @@ def test_classes_take_arrays(units):
     assert list(res.params.index) == ["const", "x1"]
     assert_allclose(res.mse(), sae.ner("y ~ x | area", units).fit().mse())
     assert_allclose(res.predict(units.rename(columns={"x": "x1"})), res.fittedvalues)
+    with pytest.raises(sae.DataError, match="different columns 'x'"):
+        sae.NestedError(units["y"], units[["x"]], units["area"].rename("x"))
     table = area_table()
     res = sae.FayHerriot(table["y"], table[["x"]].assign(one=1), vardir=table["D"]).fit()
     assert_allclose(res.eblup, sae.fh("y ~ x", table, vardir="D").fit().eblup)

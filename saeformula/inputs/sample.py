@@ -163,9 +163,14 @@ def sample_from_arrays(
     empty = pd.DataFrame(index=next(indexed, pd.RangeIndex(len(endog))))
     columns = {"_endog_": row_argument(endog, empty, "endog")}
 
+    def store(name: Any, column: pd.Series, argument: str) -> None:
+        if not columns.setdefault(name, column).equals(column):
+            raise DataError(f"`{argument}` and `exog` have different columns {name!r}. Rename one.")
+
     def terms_of(table: Any, argument: str, prefix: str) -> ArrayTerms:
         named = _named_columns(table, empty, argument, prefix)
-        columns.update(named)
+        for name, column in named.items():
+            store(name, column.astype(float) if column.dtype.kind in "iu" else column, argument)
         matrix = np.column_stack([frames.as_numbers(v, f"Column {k!r}") for k, v in named.items()])
         return ArrayTerms(list(named), np.where(np.isnan(matrix), 1.0, matrix))
 
@@ -174,7 +179,7 @@ def sample_from_arrays(
     area_columns: tuple[Any, ...] = ()
     if groups is not None:
         area_columns = (getattr(groups, "name", None) or "area",)
-        columns[area_columns[0]] = row_argument(groups, empty, "groups")
+        store(area_columns[0], row_argument(groups, empty, "groups"), "groups")
     name = str(getattr(endog, "name", None) or "y")
     response_key = "endog" if name in columns else name
     columns[response_key] = columns.pop("_endog_")

@@ -25,9 +25,19 @@ class DirectEstimates:
 
 
 def estimate_means(
-    sample: Sample, sizes: Array | None, hajek: bool, replace: bool
-) -> DirectEstimates:
-    """Return the sampled areas' estimates. A variance that needs two units is NaN with one."""
+    sample: Sample, popsize: Any, hajek: bool, replace: bool
+) -> tuple[pd.Index, Array, DirectEstimates]:
+    """Return the areas to report, their positions in the sample, and the sample's estimates."""
+    areas, position, sizes = sample.areas, np.arange(len(sample.areas)), None
+    if popsize is not None:
+        areas, position, all_sizes = population_sizes(sample, popsize)
+        sizes = np.empty(len(sample.areas))
+        sizes[position[position >= 0]] = all_sizes[position >= 0]
+    return areas, position, _estimate(sample, sizes, hajek, replace)
+
+
+def _estimate(sample: Sample, sizes: Array | None, hajek: bool, replace: bool) -> DirectEstimates:
+    """A variance that needs two units is NaN with one."""
     y, codes, n = sample.endog, sample.codes, sample.counts
 
     def total(values: Array) -> Array:
@@ -125,12 +135,7 @@ def direct(
     choices = ["hajek"] if popsize is None else ["horvitz-thompson", "hajek"]
     method = choose(method, choices, "method", {"horvitz-thompson": "it needs `popsize`"})
     sample = read_survey(formula, data, weights, missing, popsize)
-    areas, position, sizes = sample.areas, np.arange(len(sample.areas)), None
-    if popsize is not None:
-        areas, position, all_sizes = population_sizes(sample, popsize)
-        sizes = np.empty(len(sample.areas))
-        sizes[position[position >= 0]] = all_sizes[position >= 0]
-    found = estimate_means(sample, sizes, method == "hajek", replace)
+    areas, position, found = estimate_means(sample, popsize, method == "hajek", replace)
     flags = _flags(sample, found)
     unusable = (flags == "one unit") | (flags == "zero variance")
     variances = np.where(flags == "complete", 0.0, np.where(unusable, np.nan, found.variances))

@@ -1,0 +1,93 @@
+"""R sae's Fay-Herriot functions."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from saeformula.area.fay_herriot import FayHerriot
+from saeformula.errors import choose
+from saeformula.numerics.arrays import Array
+from saeformula.oneway.predictor import OneWayPredictor
+from saeformula.results.results import SAEResults
+from saeformula.rsae._arguments import read_formula
+from saeformula.rsae._lists import RList, area_level_result
+from saeformula.uncertainty.engine import Plan, replicate_means
+from saeformula.uncertainty.mse import Replicates
+
+
+def _penalties(predictor: OneWayPredictor, size: int, rng: np.random.Generator) -> Replicates:
+    """Return each replicate's penalties of Marhuenda, Morales and Pardo (2014)."""
+    model, data = predictor.model, predictor.simulate(predictor.fit, size, rng)[0]
+    refit = predictor.refit(data)
+    fitted, refitted = (
+        (fit.beta @ model.x.T, fit.ratio[:, None] + model.d) for fit in (predictor.fit, refit)
+    )
+
+    def deviance(at: tuple[Array, Array], mean: Array, variance: Array | float = 0.0) -> Array:
+        """Return −2 log-likelihood under ``at``, averaged over data of this mean and variance."""
+        return (np.log(at[1]) + (variance + (mean - at[0]) ** 2) / at[1]).sum(axis=1)
+
+    own, on_observed = deviance(refitted, data.means), deviance(refitted, predictor.data.means)
+    return refit.converged, [
+        deviance(refitted, *fitted) - own,
+        on_observed - own,
+        2 * (on_observed - deviance(fitted, predictor.data.means)),
+        deviance(fitted, *refitted) - own,
+    ]
+
+
+def _fit(
+    formula: str, vardir: Any, method: str, B: int, data: Any, rng: Any
+) -> tuple[SAEResults, RList]:
+    method = choose(method, ("reml", "ml", "fh"), "method")
+    res = FayHerriot._from_sample(read_formula(formula, data, "area", vardir=vardir)).fit(method)
+    result = area_level_result(res, {"method": method.upper()}, refvar=res.vcomp["sigma2_v"])
+    goodness = result.fit.goodness
+    goodness["KIC"] = res.aic + len(res.params) + 1
+    if B:
+        predictor: Any = res._predictor
+        plan, replicate = Plan.create(B, rng), partial(_penalties, predictor)
+        *penalties, symmetric = replicate_means(replicate, plan, predictor.replicate_cells)
+        for family, extra in (("AIC", 0.0), ("KIC", symmetric)):
+            for variant, penalty in zip(("c", "b1", "b2"), penalties, strict=True):
+                goodness[family + variant] = -2 * goodness["loglike"] + penalty + extra
+        goodness["nBootstrap"] = B
+    return res, result
+
+
+def eblupFH(
+    formula: str,
+    vardir: Any,
+    method: str = "REML",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    B: int = 0,
+    data: Any = None,
+    rng: Any = None,
+) -> RList:
+    """Fit the Fay-Herriot model: ``eblup`` and ``fit``.
+
+    With ``B`` replicates, ``fit.goodness`` also has the bootstrap information criteria.
+    """
+    return _fit(formula, vardir, method, B, data, rng)[1]
+
+
+def mseFH(
+    formula: str,
+    vardir: Any,
+    method: str = "REML",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    B: int = 0,
+    data: Any = None,
+    rng: Any = None,
+) -> RList:
+    """Return `eblupFH` as ``est``, and the analytic ``mse``."""
+    res, est = _fit(formula, vardir, method, B, data, rng)
+    terms = res._predictor.terms()
+    # R has no floor, so ours applies only where R's MSE would be negative.
+    mse = terms.g1 + terms.g2 + 2 * terms.g3 - terms.bias
+    return RList(est=est, mse=mse if (mse > 0).all() else np.where(mse > 0, mse, res.mse()))

@@ -1,0 +1,88 @@
+"""R sae's direct, post-stratified synthetic and sample-size-dependent estimators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError
+from saeformula.inputs import labels
+from saeformula.numerics.targets import at_positions
+from saeformula.rsae._arguments import Variables, by_domain, column_by_domain
+from saeformula.survey.areas import population_sizes, read_survey
+from saeformula.survey.direct import estimate_means
+from saeformula.survey.indirect import composite, post_stratified
+
+
+def _gather(data: Any, y: Any, group: Any, sweight: Any) -> tuple[str, pd.DataFrame, str | None]:
+    """Return the formula, the table and the weights' column."""
+    variables = Variables(data)
+    weights = None if sweight is None else variables.add("sweight", sweight)
+    return f"`{variables.add('y', y)}` | `{variables.add('dom', group)}`", variables.table, weights
+
+
+def direct(
+    y: Any,
+    dom: Any,
+    sweight: Any = None,
+    domsize: Any = None,
+    data: Any = None,
+    replace: bool = False,
+) -> pd.DataFrame:
+    """Return direct estimates of domain means: ``Domain SampSize Direct SD CV``.
+
+    With ``sweight`` and ``replace=True`` the variance is R's, which is n − 1 times the unbiased
+    one that `saeformula.direct` gives.
+    """
+    if domsize is None and (sweight is not None or not replace):
+        raise DataError("`domsize` is required, unless replace=True and there are no weights.")
+    sample = read_survey(*_gather(data, y, dom, sweight), "drop")
+    popsize = None if domsize is None else column_by_domain(domsize, "domsize")
+    areas, position, found = estimate_means(sample, popsize, hajek=False, replace=replace)
+    variances = found.variances
+    if replace and sweight is not None:
+        variances = np.nan_to_num(variances) * (sample.counts - 1)
+    means, errors = (at_positions(v, position, np.nan) for v in (found.means, np.sqrt(variances)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        cv = 100 * errors / np.abs(means)
+    size = at_positions(sample.counts, position, 0)
+    return pd.DataFrame(
+        {"Domain": areas, "SampSize": size, "Direct": means, "SD": errors, "CV": cv}
+    )
+
+
+def pssynt(y: Any, sweight: Any, ps: Any, domsizebyps: Any, data: Any = None) -> pd.DataFrame:
+    """Return post-stratified synthetic estimates: ``Domain PsSynthetic``.
+
+    The columns of ``domsizebyps`` after the first are named by the codes in ``ps``.
+    """
+    formula, table, weights = _gather(data, y, ps, sweight)
+    sizes = by_domain(domsizebyps, "domsizebyps")
+    # R's column names are always text, so codes that are numbers are the normal case here.
+    if all(str(name).isdigit() for name in sizes.columns):
+        sizes = sizes.rename(columns=int)
+    found = post_stratified(formula, table, weights=weights, popsize=sizes)
+    return pd.DataFrame({"Domain": found.index, "PsSynthetic": found.to_numpy()})
+
+
+def ssd(
+    dom: Any,
+    sweight: Any,
+    domsize: Any,
+    direct: Any,
+    synthetic: Any,
+    delta: float = 1,
+    data: Any = None,
+) -> pd.DataFrame:
+    """Return sample-size-dependent composites of two estimates: ``Domain ssd CompWeight``."""
+    sample = read_survey(*_gather(data, sweight, dom, sweight), "drop")
+    areas, position, sizes = population_sizes(sample, column_by_domain(domsize, "domsize"))
+    coverage = at_positions(np.bincount(sample.codes, sample.endog), position) / sizes
+    own, borrowed = (
+        labels.column_by_area(column_by_domain(table, name), areas, name).to_numpy(dtype=float)
+        for name, table in (("direct", direct), ("synthetic", synthetic))
+    )
+    estimate, weight = composite(own, borrowed, coverage, delta)
+    return pd.DataFrame({"Domain": areas, "ssd": estimate, "CompWeight": weight})

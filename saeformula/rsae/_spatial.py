@@ -1,0 +1,158 @@
+"""R sae's spatial and spatio-temporal Fay-Herriot functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saeformula.area.spatial import SpatialFayHerriot
+from saeformula.area.spatiotemporal import SpatioTemporalFayHerriot
+from saeformula.errors import choose
+from saeformula.rsae._arguments import read_formula
+from saeformula.rsae._lists import RList, area_level_result
+from saeformula.uncertainty.engine import Plan
+
+_COMPONENTS = {"sigma2_v": "sigma21", "rho": "rho1", "sigma2_t": "sigma22", "rho_t": "rho2"}
+
+
+def _as_given(proxmat: Any) -> dict[str, Any]:
+    """Return the options that read the matrix by position, and leave its weights alone."""
+    matrix = proxmat if sparse.issparse(proxmat) else np.asarray(proxmat, dtype=float)
+    return {"neighbors": matrix, "standardise": False}
+
+
+def _fit_spatial(
+    formula: str, vardir: Any, proxmat: Any, method: str, data: Any
+) -> tuple[Any, RList]:
+    sample = read_formula(formula, data, "area", vardir=vardir)
+    res = SpatialFayHerriot._from_sample(sample, **_as_given(proxmat)).fit(method)
+    variances = {"refvar": res.vcomp["sigma2_v"], "spatialcorr": res.vcomp["rho"]}
+    return res, area_level_result(res, {"method": res.method.upper()}, **variances)
+
+
+def _with_bootstrap(res: Any, est: RList, B: int, rng: Any, parametric: bool) -> RList:
+    plain, corrected = res._predictor.bootstrap_pair(Plan.create(B, rng), parametric)
+    return RList(est=est, mse=pd.DataFrame({"mse": plain, "msebc": corrected}))
+
+
+def eblupSFH(
+    formula: str,
+    vardir: Any,
+    proxmat: Any,
+    method: str = "REML",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    data: Any = None,
+) -> RList:
+    """Fit the spatial Fay-Herriot model: ``eblup`` and ``fit``."""
+    return _fit_spatial(formula, vardir, proxmat, method, data)[1]
+
+
+def mseSFH(
+    formula: str,
+    vardir: Any,
+    proxmat: Any,
+    method: str = "REML",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    data: Any = None,
+) -> RList:
+    """Return `eblupSFH` as ``est``, and the analytic ``mse``."""
+    res, est = _fit_spatial(formula, vardir, proxmat, method, data)
+    return RList(est=est, mse=res.mse("analytic").to_numpy(copy=True))
+
+
+def pbmseSFH(
+    formula: str,
+    vardir: Any,
+    proxmat: Any,
+    B: int = 100,
+    method: str = "REML",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    data: Any = None,
+    rng: Any = None,
+) -> RList:
+    """Return `eblupSFH` as ``est``, and parametric bootstrap MSEs: columns ``mse msebc``."""
+    return _with_bootstrap(*_fit_spatial(formula, vardir, proxmat, method, data), B, rng, True)
+
+
+def npbmseSFH(
+    formula: str,
+    vardir: Any,
+    proxmat: Any,
+    B: int = 100,
+    method: str = "REML",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    data: Any = None,
+    rng: Any = None,
+) -> RList:
+    """Return `eblupSFH` as ``est``, and nonparametric bootstrap MSEs: columns ``mse msebc``."""
+    return _with_bootstrap(*_fit_spatial(formula, vardir, proxmat, method, data), B, rng, False)
+
+
+def _fit_panel(
+    formula: str, D: int, T: int, vardir: Any, proxmat: Any, model: str, theta_iter: bool, data: Any
+) -> tuple[Any, RList]:
+    model = choose(model, ("st", "s"), "model").upper()
+    area, time = np.divmod(np.arange(D * T), T)
+    sample = read_formula(formula, data, "panel", area, time, vardir)
+    options = {"time_effects": "ar1" if model == "ST" else "independent", **_as_given(proxmat)}
+    res = SpatioTemporalFayHerriot._from_sample(sample, **options).fit()
+    components = pd.DataFrame({"estimate": res.vcomp, "std.error": res.vcomp_se}).rename(
+        _COMPONENTS
+    )
+    components = components.iloc[: 4 if model == "ST" else 3]
+    variances = {"estvarcomp": components}
+    if theta_iter:
+        variances["estvarcomp_iterations"] = pd.DataFrame(
+            [{"iter": np.nan, **components["estimate"]}]
+        )
+    return res, area_level_result(res, {"model": model}, **variances)
+
+
+def eblupSTFH(
+    formula: str,
+    D: int,
+    T: int,
+    vardir: Any,
+    proxmat: Any,
+    model: str = "ST",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    theta_iter: bool = False,
+    sigma21_start: float | None = None,
+    rho1_start: float = 0.5,
+    sigma22_start: float | None = None,
+    rho2_start: float = 0.5,
+    data: Any = None,
+) -> RList:
+    """Fit the spatio-temporal model to rows sorted by time within domain: ``eblup`` and ``fit``."""
+    return _fit_panel(formula, D, T, vardir, proxmat, model, theta_iter, data)[1]
+
+
+def pbmseSTFH(
+    formula: str,
+    D: int,
+    T: int,
+    vardir: Any,
+    proxmat: Any,
+    B: int = 100,
+    model: str = "ST",
+    MAXITER: int = 100,
+    PRECISION: float = 0.0001,
+    theta_iter: bool = False,
+    sigma21_start: float | None = None,
+    rho1_start: float = 0.5,
+    sigma22_start: float | None = None,
+    rho2_start: float = 0.5,
+    data: Any = None,
+    rng: Any = None,
+) -> RList:
+    """Return `eblupSTFH` as ``est``, and the parametric bootstrap ``mse``."""
+    res, est = _fit_panel(formula, D, T, vardir, proxmat, model, theta_iter, data)
+    return RList(est=est, mse=res.mse("bootstrap", n_boot=B, rng=rng).to_numpy(copy=True))

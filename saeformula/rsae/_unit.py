@@ -1,0 +1,213 @@
+"""R sae's nested error functions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    OptionError,
+    choose,
+    first_few,
+    warn,
+)
+from saeformula.inputs import labels
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import at_positions
+from saeformula.results.prediction import AreaPrediction
+from saeformula.results.results import SAEResults
+from saeformula.rsae._arguments import by_domain, column_by_domain, read_formula
+from saeformula.rsae._lists import RList, r_names
+from saeformula.rsae._tools import bxcx
+from saeformula.unit.empirical_best import EmpiricalBest
+from saeformula.unit.nested_error import NestedError
+
+
+class _Survey:
+    """The design as plain columns, since R's population tables list design columns in order."""
+
+    def __init__(self, formula: str, dom: Any, selectdom: Any, data: Any) -> None:
+        self.sample = sample = read_formula(formula, data, "unit", dom)
+        if sample.design.offset is not None:
+            raise FormulaError("R's functions take no offset. Use sae.ner or sae.ebp.")
+        names = sample.design.fixed.names
+        self.covariates = [name for name in names if name != "Intercept"]
+        self.y = pd.Series(sample.endog, name=sample.endog_name)
+        self.exog = pd.DataFrame(sample.rows.exog, columns=names)
+        self.groups = pd.Series(sample.areas[sample.codes], name="domain")
+        chosen = self.groups if selectdom is None else pd.Series(np.ravel(selectdom))
+        self.domains = pd.Index(chosen.unique())
+
+    def population(self, table: Any, argument: str) -> tuple[pd.DataFrame, Array]:
+        """Return the selected domains' rows under the design's names, and which have any."""
+        frame = by_domain(table, argument, len(self.covariates))
+        if set(frame.columns) == set(self.covariates) and list(frame.columns) != self.covariates:
+            warn(
+                f"The columns of `{argument}` are out of order, so they were matched by name.",
+                DataWarning,
+            )
+            frame = frame[self.covariates]
+        codes, found = pd.factorize(frame.index, use_na_sentinel=False)
+        position = labels.match_labels(found, self.domains, argument)
+        rows = position[codes] >= 0
+        chosen = frame[rows].set_axis(self.covariates, axis=1).reset_index(drop=True)
+        chosen["domain"] = self.domains[position[codes[rows]]]
+        return chosen, np.isin(np.arange(len(self.domains)), position)
+
+    def table(self, name: str, values: pd.Series, *, sizes: bool = False) -> pd.DataFrame:
+        """Return ``values`` for the selected domains, in their order."""
+        table = pd.DataFrame(
+            {"domain": self.domains, name: values.reindex(self.domains).to_numpy()}
+        )
+        if sizes:
+            position = labels.match_labels(self.domains, self.sample.areas, "selectdom")
+            table["sampsize"] = at_positions(self.sample.counts, position, 0)
+        return table
+
+
+@contextmanager
+def _only_selected() -> Iterator[None]:
+    """Leaving sampled domains out is what ``selectdom`` asks for, so it needs no warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* lacks .* sampled area", DataWarning)
+        yield
+
+
+def _fit_list(res: SAEResults) -> RList:
+    return RList(
+        summary=res.summary(),
+        fixed=res.params.set_axis([f"Xs{name}" for name in r_names(res.params.index)]),
+        random=res.random_effects.to_frame("(Intercept)"),
+        errorvar=res.vcomp["sigma2_e"],
+        refvar=res.vcomp["sigma2_v"],
+        loglike=res.llf,
+        residuals=res.resid.to_numpy(copy=True),
+    )
+
+
+def _means(
+    survey: _Survey, meanxpop: Any, popnsize: Any, method: str
+) -> tuple[AreaPrediction, RList]:
+    method = choose(method, ("reml", "ml"), "method")
+    res = NestedError(survey.y, survey.exog, survey.groups).fit(method)
+    means, listed = survey.population(meanxpop, "meanxpop")
+    if not listed.all():
+        raise DataError(
+            f"`meanxpop` lacks the domains {first_few(survey.domains[~listed])}. Add them."
+        )
+    with _only_selected():
+        prediction = res.get_prediction(means, column_by_domain(popnsize, "popnsize"))
+    table = survey.table("eblup", prediction.estimate, sizes=True)
+    return prediction, RList(eblup=table, fit=_fit_list(res))
+
+
+def eblupBHF(
+    formula: str,
+    dom: Any,
+    selectdom: Any = None,
+    meanxpop: Any = None,
+    popnsize: Any = None,
+    method: str = "REML",
+    data: Any = None,
+) -> RList:
+    """Fit the nested error model: ``eblup`` (``domain eblup sampsize``) and ``fit``."""
+    return _means(_Survey(formula, dom, selectdom, data), meanxpop, popnsize, method)[1]
+
+
+def pbmseBHF(
+    formula: str,
+    dom: Any,
+    selectdom: Any = None,
+    meanxpop: Any = None,
+    popnsize: Any = None,
+    B: int = 200,
+    method: str = "REML",
+    data: Any = None,
+    rng: Any = None,
+) -> RList:
+    """Return `eblupBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
+    survey = _Survey(formula, dom, selectdom, data)
+    prediction, est = _means(survey, meanxpop, popnsize, method)
+    return RList(est=est, mse=survey.table("mse", prediction.mse("bootstrap", n_boot=B, rng=rng)))
+
+
+def _indicator(
+    survey: _Survey,
+    Xnonsample: Any,
+    MC: int,
+    transform: str,
+    lambda_: float,
+    constant: float,
+    indicator: Any,
+    rng: Any,
+) -> tuple[AreaPrediction, RList]:
+    family = choose(transform, ("boxcox", "power"), "transform")
+    if not callable(indicator):
+        raise OptionError("`indicator` is required: a function of one domain's values.")
+    # With an intercept the two families differ by a linear map, which changes no estimate.
+    if family == "power" and lambda_ and "Intercept" not in survey.exog:
+        raise OptionError("transform='power' needs an intercept here. Add it, or use 'BoxCox'.")
+    scale: dict[str, Any] = {"transform": "boxcox", "power": lambda_} if lambda_ else {}
+    model = EmpiricalBest(survey.y, survey.exog, survey.groups, shift=constant, **scale)
+    rest, listed = survey.population(Xnonsample, "Xnonsample")
+    if not listed.all():
+        warn(
+            f"`Xnonsample` lacks {first_few(survey.domains[~listed])}, which get NaN.", DataWarning
+        )
+    with _only_selected():
+        prediction = model.fit().get_prediction(
+            nonsample=rest, indicators={"eb": indicator}, n_mc=MC, rng=rng
+        )
+    transformed = bxcx(survey.y + constant, lambda_, type=family)
+    fit = _fit_list(NestedError(transformed, survey.exog, survey.groups).fit())
+    return prediction, RList(eb=survey.table("eb", prediction.estimate["eb"], sizes=True), fit=fit)
+
+
+def ebBHF(
+    formula: str,
+    dom: Any,
+    selectdom: Any = None,
+    Xnonsample: Any = None,
+    MC: int = 100,
+    data: Any = None,
+    transform: str = "BoxCox",
+    lambda_: float = 0,
+    constant: float = 0,
+    indicator: Callable[[Array], float] | None = None,
+    rng: Any = None,
+) -> RList:
+    """Return empirical best estimates: ``eb`` (``domain eb sampsize``), ``fit``."""
+    survey = _Survey(formula, dom, selectdom, data)
+    return _indicator(survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng)[1]
+
+
+def pbmseebBHF(
+    formula: str,
+    dom: Any,
+    selectdom: Any = None,
+    Xnonsample: Any = None,
+    B: int = 100,
+    MC: int = 100,
+    data: Any = None,
+    transform: str = "BoxCox",
+    lambda_: float = 0,
+    constant: float = 0,
+    indicator: Callable[[Array], float] | None = None,
+    rng: Any = None,
+) -> RList:
+    """Return `ebBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
+    survey, rng = _Survey(formula, dom, selectdom, data), np.random.default_rng(rng)
+    prediction, est = _indicator(
+        survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng
+    )
+    return RList(
+        est=est, mse=survey.table("mse", prediction.mse("bootstrap", n_boot=B, rng=rng)["eb"])
+    )
