@@ -1,0 +1,1 @@
+"""Models for counts: rates and proportions by area. Private."""
