@@ -19,6 +19,8 @@ from saeformula.numerics.arrays import Array
 
 _MAX_EVALUATIONS = 200
 _SHORTEST_STEP = 2.0**-30
+# A search that rounding stops this near the top, in standard errors, has still converged.
+_NEAR_ENOUGH = 1e-4
 _triangle = cache(np.triu_indices)
 
 
@@ -199,7 +201,8 @@ def maximise_covariance(
         rows, trial = rows[~done], trial[~done]
         if not len(rows):
             break
-    return CovarianceFit(factor, value, converged)
+    near = np.isfinite(value) & ((steps.newton**2).sum(axis=(1, 2)) < _NEAR_ENOUGH**2)
+    return CovarianceFit(factor, value, converged | near)
 
 
 def best_of(fits: CovarianceFit, n_starts: int) -> CovarianceFit:

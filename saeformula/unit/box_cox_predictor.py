@@ -88,7 +88,7 @@ class PowerRule:
         return estimate_power(BOX_COX, logs, residuals, self.criterion, power), ratio
 
     def search(self, logs: Array) -> PowerEstimate:
-        """Estimate λ for one data set (1, N), and again if Λ then has a higher maximum elsewhere."""
+        """Estimate λ for one data set (1, N); again if Λ then has a higher maximum elsewhere."""
 
         def best_ratio(power: Power) -> Array:
             data = self.estimator.design.reduce(BOX_COX.from_log(logs, power))
@@ -208,7 +208,9 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         truth = linear.truth(
             fit.linear, linear.design.reduce(working - linear.offset), effects, rng
         )
-        return BoxCoxData(BOX_COX.to_log(working, power)), self._targets(truth, fit.power)
+        # An infinite estimate of an infinite target must count as an infinite error, not as NaN.
+        targets = np.minimum(self._targets(truth, fit.power), np.finfo(float).max)
+        return BoxCoxData(BOX_COX.to_log(working, power)), targets
 
     def simulate(
         self, fit: BoxCoxFit, size: int, rng: np.random.Generator

@@ -23,6 +23,9 @@ from saeformula.numerics.covariance import (
 from saeformula.numerics.linalg import matvec
 from saeformula.unit.mixed_statistics import MixedData, MixedDesign
 
+# The information's condition number is the square of that of I + nΛ, and must survive rounding.
+_WORST_CONDITION = 3e7
+
 
 @dataclass(frozen=True)
 class MixedFit:
@@ -203,18 +206,27 @@ class MixedEstimator:
 
     def derivatives(self, ratio: Array, data: MixedData) -> Derivatives:
         """Return the objective and its derivatives."""
+        values, vectors = np.linalg.eigh(ratio)
+        sizes = 1 + self.design.counts.mean() * values
+        usable = sizes[:, -1] < _WORST_CONDITION * sizes[:, 0]
+        if self.adjustment:
+            usable &= values[:, 0] > values[:, -1] / _WORST_CONDITION
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            found = MixedGls(self.design, ratio, data).derivatives(self.restricted)
+            gls = MixedGls(self.design, ratio * usable[:, None, None], data)
+            found = gls.derivatives(self.restricted)
+        found.value[~usable] = -np.inf
         if not self.adjustment:
             return found
-        values, vectors = np.linalg.eigh(ratio)
-        inside = values[:, 0] > 1e-14 * values[:, -1]
-        values = np.where(inside[:, None], values, 1.0)
+        values = np.where(usable[:, None], values, 1.0)
         inverse = vectors / values[:, None] @ vectors.swapaxes(1, 2)
-        slope = _traces(inverse)
-        bend = _pair_traces(inverse[..., None], inverse[..., None])
-        extra = (np.where(inside, np.log(values).sum(axis=1), -np.inf), slope, bend, bend)
-        return Derivatives._make(a + self.adjustment * b for a, b in zip(found, extra, strict=True))
+        bend = self.adjustment * _pair_traces(inverse[..., None], inverse[..., None])
+        assert found.observed is not None
+        return Derivatives(
+            found.value + self.adjustment * np.log(values).sum(axis=1),
+            found.score + self.adjustment * _traces(inverse),
+            found.information + bend,
+            found.observed + bend,
+        )
 
     def climb(self, data: MixedData, start: Array) -> CovarianceFit:
         """Return the maximum uphill from each of the ratios ``start`` (R, q, q)."""
