@@ -102,8 +102,8 @@ class CountFamily(Family):
     q0, q1 = 0.0, 1.0
 
     @abstractmethod
-    def cumulant(self, eta: Array) -> tuple[Array, Array]:
-        """Return b(η) and h(η). Given η the log-likelihood is total·η − n·b(η) + `constant`."""
+    def cumulant(self, eta: Array) -> Array:
+        """Return b(η). Given η the log-likelihood is total·η − n·b(η) + `constant`."""
 
     @abstractmethod
     def total_cdf(self, total: Array, size: Array, rate: Array) -> Array:
@@ -133,9 +133,8 @@ class Poisson(CountFamily):
     def link(self, mean: Array) -> Array:
         return np.log(mean)
 
-    def cumulant(self, eta: Array) -> tuple[Array, Array]:
-        mean = np.exp(eta)
-        return mean, mean
+    def cumulant(self, eta: Array) -> Array:
+        return np.exp(eta)
 
     def constant(self, total: Array, size: Array) -> Array:
         return special.xlogy(total, size) - special.gammaln(total + 1)
@@ -202,14 +201,13 @@ class Binomial(CountFamily):
     support, v2 = (0.0, 1.0), -1.0
 
     def mean(self, eta: Array) -> Array:
-        return special.expit(eta)
+        return 1 / (1 + np.exp(np.minimum(-eta, 700.0)))
 
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
 
-    def cumulant(self, eta: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.minimum(eta, 700.0))
-        return np.maximum(np.log1p(odds), eta), odds / (1 + odds)
+    def cumulant(self, eta: Array) -> Array:
+        return np.maximum(np.log1p(np.exp(np.minimum(eta, 700.0))), eta)
 
     def constant(self, total: Array, size: Array) -> Array:
         return -np.log1p(size) - special.betaln(total + 1, size - total + 1)

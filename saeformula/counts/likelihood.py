@@ -13,7 +13,7 @@ from saeformula.numerics.linalg import matvec
 from saeformula.numerics.targets import Rows
 
 # An evaluation makes some fifty temporaries, which stay in the cache at this size.
-KERNEL_CELLS = 2**14
+KERNEL_CELLS = 2**13
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,10 @@ class Likelihood:
         n, k = params.shape
         value, score, hessian = np.empty(n), np.empty((n, k)), np.empty((n, k, k))
         for part in blocks(n, self.x.shape[2], KERNEL_CELLS):
-            own = take(self, rows[part])
+            chosen = rows[part]
+            # A run of problems is a view, which saves copying them.
+            is_run = (np.diff(chosen) == 1).all()
+            own = take(self, slice(chosen[0], chosen[-1] + 1) if is_run else chosen)
             x, w = own.x, own.weights
             eta = (params[part, None, :-1] @ x)[:, 0] + own.offset
             terms = self.family.marginal(own.total, own.size, eta, params[part, -1:])

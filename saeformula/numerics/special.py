@@ -30,7 +30,8 @@ def _polynomial(coefficients: Array, x: Array) -> Array:
     for coefficient in coefficients[-2:0:-1]:
         total += coefficient
         total *= x
-    return total + coefficients[0]
+    total += coefficients[0]
+    return total
 
 
 def _stirling(t: Array) -> Jet:
@@ -43,36 +44,57 @@ def _stirling(t: Array) -> Jet:
     )
 
 
-def _trigamma(z: Array) -> Array:
-    """Return ψ'(z) by recurrence and series, which is several times faster than scipy's."""
-    t = 1 / (z + _LARGE)
-    _, slope, curvature = _stirling(t)
-    total = t + t * t * (0.5 + t * (2 * slope + t * curvature))
-    for step in range(_LARGE):
-        total += 1 / (z + step) ** 2
-    return total
+def _log_gamma(z: Array) -> Jet:
+    """Return ln Γ(z) − ½ ln 2π, ψ(z) and ψ'(z), several times faster than scipy gives all three.
+
+    The recurrence moves z up by ten. Its factors pair off as (z + j)(z + 9 − j) = y + j(9 − j).
+    """
+    far, y, rise = z + _LARGE, z * (z + _LARGE - 1), 2 * z + _LARGE - 1
+    inverse = 1 / y
+    product, total, squares = 1 / y, 1 / y, inverse * inverse
+    for j in range(1, _LARGE // 2):
+        inverse = 1 / (y + j * (_LARGE - 1 - j))
+        product *= inverse
+        total += inverse
+        squares += inverse * inverse
+    t, log = 1 / far, np.log(far)
+    series, slope, curvature = _stirling(t)
+    return (
+        (far - 0.5) * log - far + series + np.log(product),
+        log - t * (0.5 + t * slope) - rise * total,
+        t + t * t * (0.5 + t * (2 * slope + t * curvature)) + rise * rise * squares - 2 * total,
+    )
 
 
-def _log1p_remainders(x: Array) -> tuple[Array, Array, Array]:
-    """Return ln(1 + x), (x − ln(1 + x))/x² and (ln(1 + x) − x + x²/2)/x³."""
-    log = np.log1p(x)
-    small = np.abs(x) < _SMALL
-    safe = np.where(small, 1.0, x)
-    second = (1 - log / safe) / safe
-    third = (0.5 - second) / safe
-    if small.any():
-        near = x[small]
-        series = _polynomial(_LOG_TAIL, near)
-        second[small], third[small] = 0.5 - near * series, series
-    return log, second, third
+def _log1p_remainders(x: Array) -> tuple[Array, Array, Array, Array]:
+    """Return 1/(1 + x), ln(1 + x)/x, (x − ln(1 + x))/x² and (ln(1 + x) − x + x²/2)/x³."""
+    small, top = np.abs(x) < _SMALL, 1 + x
+    if small.all():
+        return 1 / top, *_remainders_by_series(x)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        # Away from zero np.log is as accurate as np.log1p, and several times faster.
+        inverse = 1 / (top - 1)
+        first = np.log(top) * inverse
+        second = (1 - first) * inverse
+        third = (0.5 - second) * inverse
+    near = np.flatnonzero(small)
+    if len(near):
+        series = _remainders_by_series(x.take(near))
+        for part, values in zip((first, second, third), series, strict=True):
+            part.put(near, values)
+    return 1 / top, first, second, third
+
+
+def _remainders_by_series(x: Array) -> tuple[Array, Array, Array]:
+    third = _polynomial(_LOG_TAIL, x)
+    second = 0.5 - x * third
+    return 1 - x * second, second, third
 
 
 def log1p_ratio(x: Array) -> Jet:
     """Return ln(1 + x)/x and its two derivatives, for an array x > −1; at 0 they are 1, −½, ⅔."""
-    log, second, third = _log1p_remainders(x)
-    w = 1 / (1 + x)
-    value = np.divide(log, x, out=np.ones(x.shape), where=x != 0)
-    return value, second - w, 2 * third - x * w * w
+    w, first, second, third = _log1p_remainders(x)
+    return first, second - w, 2 * third - x * w * w
 
 
 def log_rising(u: Array, k: Array | float) -> Jet:
@@ -88,21 +110,20 @@ def log_rising(u: Array, k: Array | float) -> Jet:
     jet = _rising_by_series(np.minimum(u, 1 / _LARGE), k)
     if small_shape.any():
         u, k, small_shape = np.broadcast_arrays(u, k, small_shape)
-        exact = _rising_by_gamma(u[small_shape], k[small_shape])
-        for part, values in zip(jet, exact, strict=True):
-            part[small_shape] = values
+        at = np.flatnonzero(small_shape)
+        for part, values in zip(jet, _rising_by_gamma(u.take(at), k.take(at)), strict=True):
+            part.put(at, values)
     return jet
 
 
 def _rising_by_series(u: Array, k: Array | float) -> Jet:
     x = u * k
-    log, second, third = _log1p_remainders(x)
-    w = 1 / (1 + x)
+    w, first, second, third = _log1p_remainders(x)
     kw, square = k * w, w * w
     far, near = _stirling(u * w), _stirling(u)
     pull = square * far[1]
     return (
-        (k - 0.5) * log - k * x * second + far[0] - near[0],
+        x * ((k - 0.5) * first - k * second) + far[0] - near[0],
         k * k * second - 0.5 * kw + pull - near[1],
         k * k * k * (2 * third - w) + kw * (0.5 * kw - 2 * pull) + square**2 * far[2] - near[2],
     )
@@ -110,14 +131,9 @@ def _rising_by_series(u: Array, k: Array | float) -> Jet:
 
 def _rising_by_gamma(u: Array, k: Array | float) -> Jet:
     a = 1 / u
-    top = a + k
-    first = a * (digamma(top) - digamma(a))
-    second = a * a * (_trigamma(top) - _trigamma(a))
-    return (
-        gammaln(top) - gammaln(a) + k * np.log(u),
-        a * (k - first),
-        a * a * (2 * first + second - k),
-    )
+    top, bottom = _log_gamma(a + k), _log_gamma(a)
+    first, second = a * (top[1] - bottom[1]), a * a * (top[2] - bottom[2])
+    return top[0] - bottom[0] + k * np.log(u), a * (k - first), a * a * (2 * first + second - k)
 
 
 def log_gamma_difference(a: Array, k: Array | float) -> Array:
@@ -147,4 +163,5 @@ def trigamma_difference(a: Array, k: Array | float) -> Array:
         return t**3 * (2 * slope + t * curvature)
 
     series = tail(far) - tail(near) - k * near * far * (1 + 0.5 * (near + far))
-    return np.where(a < _LARGE, _trigamma(a + k) - _trigamma(a), series)
+    few = np.minimum(a, _LARGE)
+    return np.where(a < _LARGE, _log_gamma(few + k)[2] - _log_gamma(few)[2], series)
