@@ -79,9 +79,7 @@ def main():
     }
     with tempfile.TemporaryDirectory() as name:
         truth = apart(simulate, Path(name), args.rows, args.areas)
-        print(
-            f"{args.rows:,} rows in {len(truth):,} areas; the largest has {truth['size'].max():,}.\n"
-        )
+        print(f"{args.rows:,} rows in {len(truth):,} areas of up to {truth['size'].max():,}.\n")
         row("job", "time", "CPU time", "peak MB")
         print("|---|--:|--:|--:|")
         for title, indicators in jobs.items():

@@ -29,8 +29,9 @@ from saeformula.unit.poverty.census import own_census, read_census
 from saeformula.unit.poverty.indicators import POVERTY_ORDERS, Indicator, read_indicators
 from saeformula.unit.poverty.law import cells_per_unit
 from saeformula.unit.poverty.line import PovertyLine
-from saeformula.unit.poverty.predictor import NEGATIVE_POWER, BestPredictor, SurveyFit
+from saeformula.unit.poverty.predictor import NEGATIVE_POWER, BestPredictor
 from saeformula.unit.poverty.scaling import Choice, Scaling
+from saeformula.unit.poverty.survey import SurveyFit
 from saeformula.unit.statistics import UnitStatistics
 
 DEFAULT_INDICATORS = ("mean", "headcount", "poverty_gap")

@@ -121,8 +121,14 @@ class Cells:
         which random number a unit gets.
         """
         codes, first = distinct(row_keys([*self.table[:_COUNT], *self.table[_COUNT + 1 :]]))
-        counts, merged = np.bincount(codes, self.table[_COUNT]), self[first]
-        merged.table[_COUNT] = counts
         # Not a matrix product, whose rounding depends on a row's position.
-        centres = sum(row * value for row, value in zip(merged.design.T, coefficients, strict=True))
-        return merged[np.lexsort((merged.weight, centres, merged.area, merged.domain))]
+        centres: Any = sum(
+            row * value for row, value in zip(self.design.T, coefficients, strict=True)
+        )
+        weight, place = self.weight[first], (self.domain * (self.area.max() + 1) + self.area)[first]
+        order = np.lexsort((weight, centres[first])) if np.ptp(weight) else centres[first].argsort()
+        place = pd.factorize(place, sort=True)[0]
+        order = order[place[order].astype(np.min_scalar_type(place.max())).argsort(kind="stable")]
+        merged = self[first[order]]
+        merged.table[_COUNT] = np.bincount(codes, self.table[_COUNT])[order]
+        return merged

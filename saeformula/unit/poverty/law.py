@@ -71,13 +71,13 @@ class Law:
     def centres(self, design: Array, areas: Array) -> Array:
         """Return the mean of t, (R, n), for the ``design`` (n, 1 + p) of units in ``areas``."""
         centres = self.coefficients @ design.T
-        centres += np.take(self.effects, areas, axis=1)
+        centres += _of_units(self.effects, areas)
         return centres
 
     def expected(self, kinds: Sequence[str], design: Array, areas: Array) -> list[Array]:
         """Return the expectation of each additive indicator's unit value, each (R, n)."""
         spread = np.sqrt(self.effect_sd**2 + self.error_sd[:, None] ** 2)
-        centre, spread = self.centres(design, areas), np.take(spread, areas, axis=1)
+        centre, spread = self.centres(design, areas), _of_units(spread, areas)
         orders = [POVERTY_ORDERS[kind] for kind in kinds if kind != "mean"]
         found = {}
         if orders:
@@ -88,8 +88,13 @@ class Law:
         return [found[kind] for kind in kinds]
 
 
+def _of_units(by_area: Array, areas: Array) -> Array:
+    """Return each unit's value, (R, n); or (R, 1) if they share an area, which is quicker."""
+    return np.take(by_area, areas[:1] if (areas == areas[:1]).all() else areas, axis=1)
+
+
 def expected_response(scale: Scale, centre: Array, spread: Array) -> Array:
-    """Return E y, for t ~ N(``centre``, ``spread``²), both (R, n).
+    """Return E y, for t ~ N(``centre``, ``spread``²), which broadcast to (R, n).
 
     It is NaN where a negative Box-Cox power puts the pole of h⁻¹ within reach.
     """

@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from saeformula.errors import EstimationError, NotAvailableError, first_few
 from saeformula.numerics.arrays import Array, group_indicator
-from saeformula.numerics.targets import at_positions
-from saeformula.oneway.estimators import OneWayFit
-from saeformula.oneway.likelihood import OneWayData
-from saeformula.uncertainty import engine, intervals, mse
+from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
-from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod, Predictor
-from saeformula.unit.nested_predictor import NestedErrorPredictor
-from saeformula.unit.poverty import simulation
+from saeformula.uncertainty.predictor import IntervalMethod, MseMethod, Predictor
+from saeformula.unit.poverty import bootstrap, simulation
 from saeformula.unit.poverty.census import Census
 from saeformula.unit.poverty.direct import DirectEstimator
 from saeformula.unit.poverty.indicators import POVERTY_ORDERS, Indicator, unit_values
-from saeformula.unit.poverty.law import Law, Scale
+from saeformula.unit.poverty.law import Law
 from saeformula.unit.poverty.line import PovertyLine
-from saeformula.unit.poverty.scaling import Scaling
+from saeformula.unit.poverty.survey import ScaledFit, SurveyFit
 
 SERIAL = Plan(n_boot=2, seed=(0,), n_jobs=1, progress=False)
 NEGATIVE_POWER = (
@@ -41,87 +36,6 @@ class Responses:
 
     y: Array
     seed: int = 0
-
-
-@dataclass(frozen=True)
-class ScaledFit:
-    """The transforms, and the nested error fits on their scales."""
-
-    scale: Scale
-    linear: OneWayFit
-    converged: Array
-
-
-@dataclass(frozen=True)
-class SurveyFit:
-    """The survey's side of the predictor: how it is drawn, fitted and turned into a `Law`.
-
-    ``linear`` is aimed at the sample's own areas. ``weights`` are the survey weights, or ones.
-    """
-
-    scaling: Scaling
-    linear: NestedErrorPredictor
-    scale: Scale
-    response: Array
-    offset: Array
-    weights: Array
-
-    @property
-    def fit(self) -> ScaledFit:
-        """The observed fit."""
-        return ScaledFit(self.scale, self.linear.fit, self.linear.fit.converged)
-
-    def coefficients(self, fit: OneWayFit) -> Array:
-        """Return 1 for the offset, then β, (R, 1 + p)."""
-        return np.column_stack([np.ones(len(fit.beta)), fit.beta @ self.linear.model.basis.T])
-
-    def statistics(self, scale: Scale, y: Array) -> tuple[OneWayData, Array]:
-        """Reduce ``y`` on its scale, and flag the replicates for which that can be done."""
-        net = scale.forward(y) - self.offset
-        good = np.isfinite(net).all(axis=1)
-        net[~good] = self.linear.units.response
-        return self.linear.reduce(net), good
-
-    def refit(self, y: Array) -> ScaledFit:
-        """Estimate the transform again, where it was estimated, and then the model."""
-        scale = self.scaling.fit(y, self.scale)[0]
-        data, good = self.statistics(scale, y)
-        linear = self.linear.refit(data)
-        return ScaledFit(scale, linear, good & linear.converged)
-
-    def posterior(self, fit: ScaledFit, y: Array, position: Array, line: Array) -> Law:
-        """Return the law given ``y`` of the units of the sample's areas at ``position``."""
-        linear = fit.linear
-        effects, shrinkage = self.linear.effects(linear, self.statistics(fit.scale, y)[0])
-        variance = linear.sigma2_v[:, None] * at_positions(shrinkage, position, 1.0)
-        return _law(self, fit, at_positions(effects, position), np.sqrt(variance), line)
-
-    def draw(self, fit: ScaledFit, effects: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return responses (R, N) given the sampled areas' ``effects``, and their means on t.
-
-        Box-Cox has no response for some t, and those are drawn again from within its range.
-        """
-        scale, error_sd = fit.scale, np.sqrt(fit.linear.scale)[:, None]
-        centres = self.linear.unit_means(fit.linear, effects) + self.offset
-        t = centres + error_sd * rng.standard_normal(centres.shape)
-        outside = scale.transform.outside(t, scale.power[:, None])
-        if outside.any():
-            limits = scale.transform.limits(scale.power[:, None])
-            low, high = (ndtr(((end - centres) / error_sd)[outside]) for end in limits)
-            scores = np.zeros(t.shape)
-            scores[outside] = ndtri(rng.uniform(low, high))
-            t = np.where(outside, centres + error_sd * scores, t)
-        return scale.inverse(t), centres
-
-
-def _law(survey: SurveyFit, fit: ScaledFit, effects: Array, effect_sd: Array, line: Array) -> Law:
-    """Gather a law whose arrays all have one row for each row of ``effects``."""
-
-    def rows(values: Array) -> Array:
-        return np.broadcast_to(values, (len(effects), *values.shape[1:]))
-
-    coefficients, error_sd = survey.coefficients(fit.linear), np.sqrt(fit.linear.scale)
-    return Law(fit.scale, rows(coefficients), effects, rows(effect_sd), rows(error_sd), rows(line))
 
 
 class BestPredictor(Predictor[Responses, ScaledFit]):
@@ -153,7 +67,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         )
         self.threshold = float(self._lines(self.data)[0])
         self.support = self._support()
-        self._draws: dict[Plan, list[Array]] | None = None
+        self.kept_pivots: dict[Plan, list[Array]] | None = None
 
     @cached_property
     def _observed_moments(self) -> Array:
@@ -257,7 +171,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         y, centres = survey.draw(fit, effects[:, :m], rng)
         error_sd = np.broadcast_to(np.sqrt(fit.linear.scale), size)
         line = self._line.true(fit.scale, centres, error_sd, self._weights)
-        law = _law(survey, fit, effects[:, position], np.zeros((1, len(position))), line)
+        law = survey.law(fit, effects[:, position], np.zeros((1, len(position))), line)
         truth_seed, seed = rng.integers(2**63, size=2).tolist()
         if census.n_units is None:
             return Responses(y, seed), self._expected(law, y, SERIAL).reshape(size, -1)
@@ -310,68 +224,22 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
             return None
         return super().headline_mse() if np.isfinite(self._observed_moments).all() else None
 
-    def _stabilised(self, values: Array, inverse: bool = False) -> Array:
-        """Map targets (..., K) to scales on which their errors depend little on their size."""
-        shaped = values.reshape(-1, len(self.indicators)).copy()
-        scale = self.fit.scale
-        for k, indicator in enumerate(self.indicators):
-            column = shaped[:, k]
-            if indicator.kind in ("mean", "quantile"):
-                shaped[:, k] = (scale.inverse if inverse else scale.forward)(column[None])[0]
-            elif indicator.kind == "headcount" and inverse:
-                shaped[:, k] = np.sin(np.clip(column, 0, np.pi / 2)) ** 2
-            elif indicator.kind == "headcount":
-                shaped[:, k] = np.arcsin(np.sqrt(np.minimum(column, 1)))
-            elif indicator.kind in POVERTY_ORDERS:
-                shaped[:, k] = np.maximum(column, 0) ** 2 if inverse else np.sqrt(column)
-        return shaped.reshape(values.shape)
-
-    def _errors(self, size: int, rng: np.random.Generator) -> tuple[Array, list[Array]]:
-        data, truth = self.simulate(self.fit, size, rng)
-        fit = self.refit(data)
-        estimates = self.predict(fit, data)
-        with np.errstate(invalid="ignore"):
-            pivots = self._stabilised(truth) - self._stabilised(estimates)
-        return fit.converged, [(estimates - truth) ** 2, pivots]
-
     def sharing_draws(self) -> Self:
-        """Return a copy whose bootstrap interval reuses the replicates of its bootstrap MSE."""
+        """Return a copy whose bootstrap interval may reuse the replicates of its bootstrap MSE."""
         other = copy.copy(self)
-        other._draws = {}
+        other.kept_pivots = {}
         return other
-
-    def _replicates(self, plan: Plan) -> Iterator[list[Array]]:
-        self.census.store.sort(plan.progress)
-        return engine.replicate_draws(self._errors, plan, self.replicate_cells)
-
-    def _bootstrap_mse(self, plan: Plan) -> Array:
-        total, n_good, kept = 0.0, 0, []
-        for squares, pivots in self._replicates(plan):
-            total, n_good = total + squares.sum(axis=0), n_good + len(squares)
-            if self._draws is not None:
-                kept.append(pivots)
-        if self._draws is not None:
-            self._draws[plan] = kept
-        return np.asarray(total) / n_good
-
-    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
-        """Add the bootstrap quantiles of θ − θ̂ to the estimate, on the `_stabilised` scale."""
-        kept = (self._draws or {}).get(plan)
-        pivots = kept or (values[1] for values in self._replicates(plan))
-        centre = self._stabilised(self.estimate)
-        quantiles = engine.tail_quantiles(pivots, alpha, plan.n_boot)
-        return self.within_support(*(self._stabilised(centre + q, True) for q in quantiles))
 
     @property
     def mse_methods(self) -> dict[str, MseMethod]:
         """There is no analytic MSE."""
-        return {"bootstrap": BestPredictor._bootstrap_mse, "double-bootstrap": mse.double_bootstrap}
+        return {"bootstrap": bootstrap.mse, "double-bootstrap": mse.double_bootstrap}
 
     @property
     def interval_methods(self) -> dict[str, IntervalMethod]:
         """The bootstrap interval follows the skewness of the errors, which the others do not."""
         return {
-            "bootstrap": BestPredictor._bootstrap_interval,
+            "bootstrap": bootstrap.interval,
             "mse": intervals.from_mse,
             "direct": intervals.direct,
         }

@@ -16,6 +16,8 @@ from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
 from saeformula.unit.poverty.cells import Cells, distinct, row_keys
 
+_GLIMPSE = 2**13
+
 
 def read_weights(frame: pd.DataFrame, name: Any, table: str) -> Array:
     """Return the population weights in the column ``name``; ones if that is ``None``."""
@@ -79,12 +81,14 @@ class Reader:
         weights = read_weights(frame, self.weights, self.table)
         rows = self.design.rows(frame, self.table)
         keys = unit_keys(weights, rows)
-        codes, first = distinct(row_keys([domain * len(areas) + area], keys))
         # Labels are hashed, not numbered, so that the checksum does not depend on the batches.
         checksum = int((keys * _odd_keys(areas)[area] * _odd_keys(domains)[domain]).sum())
-        if len(first) == len(frame):
+        # With a continuous covariate there is nothing to merge, and looking is slow.
+        glimpse = keys[:: max(1, len(keys) // _GLIMPSE)]
+        if len(pd.unique(glimpse)) > 0.9 * len(glimpse):
             cells = Cells.of(domain, area, 1, weights, rows)
         else:
+            codes, first = distinct(row_keys([domain * len(areas) + area], keys))
             counts, keys = np.bincount(codes), keys[first]
             cells = Cells.of(domain[first], area[first], counts, weights[first], rows[first])
         return Batch(cells, keys, areas, domains, checksum)
