@@ -66,6 +66,7 @@ SAME_TABLE = {
     "title": ("Table 1, by area\nExported:,2024-01-01\n\n" + CSV, ["skiprows=3"]),
     "german-title": ("Tabelle 1, nach Kreisen, 2024\n;;;\n" + GERMAN, ["skiprows=2"]),
     "notes": (CSV + "\nSource: the survey,,,\nAll rights reserved\n", ["skipfooter=2"]),
+    "comments": ("# Made by a, b, c, d, e\n# in 2020\n" + CSV + "_____\n", ["title", "notes"]),
     "units": (CSV.replace("y\n", "y\n,,persons,(%)\n"), ["units"]),
     "joined": (CSV.replace("13101", "code,name,n,y\n13101"), ["repeats of the header"]),
     "guarded-codes": (CSV.replace("01001", '="01001"').replace("01003", '="01003"'), []),
@@ -91,6 +92,7 @@ def test_shift_jis(read):
     assert expected["市区町村"].tolist() == ["札幌市中央区", "川﨑市①"]
     assert_frame_equal(read(JAPANESE.encode("cp932"), ["as cp932"]), expected)
     assert_frame_equal(read(JAPANESE.encode("cp932"), encoding="Shift-JIS"), expected)
+    assert read("a,y\n男,1\n".encode("cp932"), ["as cp932"])["a"][0] == "男"
 
 
 @pytest.mark.parametrize(
@@ -171,7 +173,13 @@ def test_a_last_area_without_data_is_no_footnote(read):
 
 def test_years_and_area_codes_may_name_columns(read):
     assert list(read("area,2019,2020\na,1,2\n")) == ["area", "2019", "2020"]
+    assert list(read("area,2019\na,1\n")) == ["area", "2019"]
     assert list(read(",11,12\n11,0,1\n12,1,0\n")) == ["column1", "11", "12"]
+
+
+def test_unnamed_label_columns(read):
+    frame = read("Tabelle 1;;;\n;;Männer;Frauen\n01001;Kiel;1;2\n01002;Plön;3;4\n", ["title"])
+    assert list(frame) == ["column1", "column2", "Männer", "Frauen"] and len(frame) == 2
 
 
 def test_r_write_table(read):

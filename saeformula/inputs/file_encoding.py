@@ -27,6 +27,7 @@ _NOT_WESTERN = re.compile(
     f"|[€£¥§±×©®™][{_LOWER}{_UPPER}]|[^\\x00-\\x7f\xa0]{{4}}"
 )
 _WORD = re.compile(rb"[^\x00-\x2f;]*[\x80-\xff][^\x00-\x2f;]*")
+_WIDE = r"[^\x00-\x7f\uff61-\uff9f]"
 _SAMPLE_BYTES = 200_000
 
 
@@ -81,9 +82,9 @@ def _readings(raw: bytes, encodings: tuple[str, ...]) -> Iterator[tuple[str, str
 
 def _is_japanese(text: str) -> bool:
     """Tell whether most signs are kana or common kanji, which other code pages rarely mimic."""
-    signs = re.findall(r"[^\x00-\x7f\uff61-\uff9f]", text)
-    # Accented letters amid Latin ones decode as kanji too, but one at a time.
-    runs = "".join(re.findall(r"[^\x00-\x7f\uff61-\uff9f]{2,}", text))
+    signs = re.findall(_WIDE, text)
+    # Accented letters decode as kanji too, but one at a time and amid Latin letters.
+    runs = "".join(re.findall(f"{_WIDE}{{2,}}|(?<![A-Za-z]){_WIDE}(?![A-Za-z])", text))
     common = sum(0x81 <= sign.encode("cp932")[0] <= 0x98 for sign in runs)
     return common > len(signs) / 2
 

@@ -18,7 +18,7 @@ from saeformula.numerics.arrays import Array
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
 _NOTE = re.compile(
-    r"[#*※(（]|注|資料|出典|出所|(sources?|notes?|quelle|fuente|fonte)\s*:", re.IGNORECASE
+    r"[#*※(（`]|[-_=]{3}|注|資料|出典|出所|(sources?|notes?|quelle|fuente|fonte)\s*:", re.IGNORECASE
 )
 _TOTAL = re.compile(
     r"(grand )?totals?|sum|summe|gesamt|insgesamt|totale|合計|総計|総数|計|全国", re.IGNORECASE
@@ -111,7 +111,10 @@ def _is_number(cell: Any) -> bool:
 
 def _header_row(grid: Grid) -> int:
     """Find the first row that spans the table, and make sure that it holds names."""
-    filled = grid.filled[:1000]
+    is_comment = [str(cell).startswith(("# ", "##")) for cell in grid.cells[:1000, 0]]
+    filled = grid.filled[:1000] & ~np.logical_and.accumulate(is_comment)[:, None]
+    if not filled.any():
+        return 0
     widths = filled.sum(axis=1)
     # Rows of one or two cells may be titles and notes, and in a short table may be the majority.
     columns = np.flatnonzero(filled[2 * widths > widths.max()].mean(axis=0) > 0.5)
@@ -119,13 +122,15 @@ def _header_row(grid: Grid) -> int:
         return int(np.argmax(2 * widths > widths.max()))
     # R and pandas leave the column of row names unnamed, and R may omit its cell.
     spans = filled[:_MOST_TITLE_ROWS, columns].sum(axis=1) >= max(2, len(columns) - 1)
-    complete = filled[:_MOST_TITLE_ROWS, columns[1:]].all(axis=1)
+    complete = np.asarray(filled[:_MOST_TITLE_ROWS, columns[1:]].all(axis=1))
     top = int(np.argmax(spans | complete))
     if not complete[top] and complete[top + 1 : top + 2].any() and _holds_names(grid, top + 1):
         top += 1
     if _holds_names(grid, top):
         return top
-    if top and 2 * widths[top - 1] > widths.max() and _holds_names(grid, top - 1):
+    # Official tables often leave the columns of codes and names unnamed.
+    above = grid.filled[top - 1, columns]
+    if top and above[-1] and above.mean() >= 0.5 and _holds_names(grid, top - 1):
         return top - 1
     raise DataError(
         f"The first full row, {grid.quote(top)}, holds numbers and may be data. If it is the "
@@ -139,11 +144,14 @@ def _holds_names(grid: Grid, row: int) -> bool:
     numbers = [str(cell) for cell in cells if _is_number(cell)]
     if not numbers:
         return True
-    if len(set(numbers)) < len(numbers) or len(numbers) < 2:
+    if len(set(numbers)) < len(numbers):
         return False
     # Years name the columns of a wide panel, and area codes those of a neighbour matrix.
-    below = grid.cells[row + 1 : row + 1 + len(numbers), 0].tolist()
-    return all(map(_YEAR.fullmatch, numbers)) or numbers == below
+    below = grid.cells[row + 1 : row + 1 + len(numbers)]
+    if all(map(_YEAR.fullmatch, numbers)):
+        under_years = below[:, [_is_number(cell) for cell in cells]].ravel()
+        return not all(_YEAR.fullmatch(str(cell)) for cell in under_years)
+    return len(numbers) > 1 and numbers == below[:, 0].tolist()
 
 
 def _first_note(grid: Grid, top: int) -> int:

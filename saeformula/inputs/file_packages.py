@@ -121,7 +121,8 @@ def _is_data_frame(node: Any) -> bool:
 
 
 def _choose_object(root: Any, name: str | None) -> Any:
-    objects = dict(_pairs(root)) or {name: root}
+    objects: dict[Any, Any] = dict(_pairs(root))
+    objects = objects or {name: root}
     tables = {key: node for key, node in objects.items() if _is_data_frame(node)}
     if not tables:
         raise DataError("It holds no data frame. Save one from R, using as.data.frame().")

@@ -27,20 +27,29 @@ def axes(ax: Any = None) -> Any:
     return ax
 
 
-def draw_each(items: Sequence[Any], draw: Callable[[Any, Any], None], ax: Any) -> Any:
-    """Call ``draw(item, axes)`` for each item. Return the axes, or an array for several."""
+def draw_each(
+    items: Sequence[Any], draw: Callable[[Any, Any], None], ax: Any, height: float = 0.0
+) -> Any:
+    """Call ``draw(item, axes)`` for each item. Return the axes, or an array for several.
+
+    New axes are at least ``height`` inches tall.
+    """
     pyplot = require("matplotlib.pyplot", "plot")
     if ax is not None and np.size(ax) != len(items):
         raise OptionError(
             f"This needs {len(items)} axes, and `ax` has {np.size(ax)}. Pass that many, or choose "
             "one response or indicator with column=."
         )
-    if ax is not None or len(items) == 1:
+    if ax is not None:
         panels = [axes(one) for one in np.ravel(ax)]
+    elif len(items) == 1:
+        panels = [axes()]
+        panels[0].figure.set_figheight(max(panels[0].figure.get_figheight(), height))
     else:
         across = 2 if len(items) in (2, 4) else 3
         down = math.ceil(len(items) / across)
-        figure = pyplot.figure(figsize=(4.8 * across, 4.2 * down), layout="constrained")
+        size = (4.8 * across, max(4.2, height) * down)
+        figure = pyplot.figure(figsize=size, layout="constrained")
         panels = [figure.add_subplot(down, across, k + 1) for k in range(len(items))]
     try:
         for item, panel in zip(items, panels, strict=True):

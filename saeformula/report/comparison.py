@@ -76,7 +76,7 @@ def _warn_if_not_comparable(results: dict[Any, SAEResults]) -> None:
 def _describe(fit: SAEResults) -> dict[tuple[str, Any], float]:
     sample, layout, predictor = fit._sample, fit._layout, fit._predictor
     has_likelihood = hasattr(fit, "aic")
-    precision = {}
+    precision: dict[str, float] = {}
     if (headline := predictor.headline_mse()) is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
             se = np.sqrt(headline[0])

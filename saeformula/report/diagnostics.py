@@ -21,6 +21,7 @@ from saeformula.results.regions import _repeatable_mse
 from saeformula.results.rendering import Report, Table
 from saeformula.results.results import SAEResults
 from saeformula.results.summary import number
+from saeformula.sar.predictor import SarPredictor
 
 _MOST_OUTLIERS_SHOWN = 10
 
@@ -181,6 +182,11 @@ def _notes(
         notes.append(
             "An area residual holds both the area effect and the sampling error, so its test of "
             "normality covers both."
+        )
+    if isinstance(residuals.linear, SarPredictor):
+        notes.append(
+            "A spatial model makes neighbours' residuals negatively correlated, so Moran's I tends "
+            "to be negative. To learn whether the model is needed, test a fit of sae.fh."
         )
     if residuals.is_simulated:
         notes.append(

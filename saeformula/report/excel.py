@@ -19,7 +19,6 @@ from saeformula.report.view import View, as_label
 from saeformula.results.rendering import Report, text_width
 from saeformula.results.results import SAEResults
 
-_FIGURES = ("n", "sampled", "direct", "direct_se", "estimate", "mse", "se", "cv", "lower", "upper")
 _MOST_ROWS = 2**20 - 1
 _EXACT_WHOLE_NUMBERS = 10**15
 _UNWRITABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -78,7 +77,7 @@ def write_workbook(view: View, path: Any, cv_limit: float) -> None:
     if len(view.layout.n) > _MOST_ROWS:
         raise DataError(f"Excel holds {_MOST_ROWS:,} rows. Use summary_frame().to_csv() instead.")
     book = require("openpyxl", "io").Workbook(write_only=True)
-    table = view.layout.table({name: view.everywhere(name) for name in _FIGURES})
+    table = view.prediction.summary_frame(view.alpha, **view.options)
     # A CV that is undefined, as 0/0, is no sign of a reliable estimate.
     table["high_cv"] = ~(table["cv"] <= cv_limit)
     fit = view.prediction if isinstance(view.prediction, SAEResults) else None
@@ -93,8 +92,9 @@ def write_workbook(view: View, path: Any, cv_limit: float) -> None:
 
 def _number_format(values: pd.Series) -> str:
     """Show about four significant digits of a typical value; the cell keeps them all."""
-    sizes = values[np.isfinite(values) & (values != 0)].abs() if values.dtype.kind == "f" else []
-    if not len(sizes) or not (sizes % 1).any():
+    sizes = values.astype(float).abs()
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if not (sizes % 1).any():
         return "General"
     decimals = 3 - math.floor(math.log10(sizes.median()))
     return "0.000E+00" if abs(decimals) > 8 else "#,##0" + ("." + "0" * decimals) * (decimals > 0)

@@ -12,7 +12,7 @@ from scipy.special import betaincinv, ndtri
 from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array
 from saeformula.report.canvas import DIRECT, GUIDE, MODEL, legend, literal, points
-from saeformula.report.marks import name_points, size_axis
+from saeformula.report.marks import name_points, size_axis, spread_out
 from saeformula.report.residuals import Residuals
 from saeformula.report.view import View, as_label
 
@@ -51,7 +51,8 @@ def _quantiles(ax: Any, values: Array, names: pd.Index | None, alpha: float, **l
         # Evenly spaced normal scores keep every point of the tails, and thin the middle.
         scores = ndtri((ranks - 0.5) / n)
         ranks = (
-            np.unique(np.searchsorted(scores, np.linspace(*scores[[0, -1]], _MOST_QUANTILES))) + 1
+            np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], _MOST_QUANTILES)))
+            + 1
         )
     x, y = ndtri((ranks - 0.375) / (n + 0.25)), values[order[ranks - 1]]
     if not ax.collections:
@@ -97,6 +98,7 @@ def _variances(view: View, ax: Any) -> None:
     x = size_axis(view, ax)
     points(ax, x, own, DIRECT, "The area's own residuals")
     points(ax, x, _shown(view, fit.area_variances), MODEL, "Model")
+    spread_out(ax, "y", own)
     ax.set(ylabel="Variance within the area", ylim=(0, None))
     legend(ax)
 
@@ -106,7 +108,7 @@ def _bandwidth(view: View, ax: Any) -> None:
     curve = fit.bandwidth_curve.sort_index()
     ax.plot(curve.index, curve.to_numpy(), color=MODEL, marker="o", markersize=3)
     ax.axvline(fit.bandwidth, color=GUIDE, linestyle="--", label=f"Chosen: {fit.bandwidth:.4g}")
-    ax.set(xlabel="Bandwidth", ylabel="Cross-validation score", xscale="log")
+    ax.set(xlabel="Bandwidth", ylabel="Cross-validation criterion", xscale="log")
     legend(ax)
 
 
@@ -123,7 +125,7 @@ def ellipses(view: View, ax: Any, responses: Any = None) -> None:
         region.plot(area, ax=ax, responses=responses, label=" " + literal(as_label(area)))
     if len(areas) < len(view.rows):
         centres = region.center[list(names)].to_numpy()
-        points(ax, *centres.T, "0.7", "Other areas", zorder=0)
+        points(ax, centres[:, 0], centres[:, 1], "0.7", "All areas", zorder=0)
     legend(ax)
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saeformula.extras import require
 from saeformula.numerics.arrays import Array
 from saeformula.report.canvas import GUIDE, literal
 from saeformula.report.view import View, as_label
 
-MOST_LABELS = 50
+MOST_LABELS = 60
 _LONGEST_LABEL = 32
 
 
@@ -54,16 +55,23 @@ def size_axis(view: View, ax: Any) -> Array:
     n = view["n"].astype(float)
     if np.isnan(n).any():
         ax.set_xlabel("Areas, from the least to the most precise direct estimate")
-        n = 1.0 + np.argsort(
-            np.argsort(-np.nan_to_num(view["direct_se"], nan=np.inf), kind="stable")
-        )
+        errors = np.nan_to_num(view["direct_se"], nan=np.inf)
+        n = 1.0 + np.argsort(np.argsort(-errors, kind="stable"))
     else:
         ax.set_xlabel("Sample size")
-        if n.max() > 20 * max(np.median(n), 1e-300) and n.min() > 0:
-            ax.set_xscale("log")
-            return n
-        if n.max() > 20 * max(np.median(n), 1):
-            ax.set_xscale("symlog", linthresh=1, linscale=0.3)
-            return n
-    ax.locator_params(axis="x", integer=True)
+    if not spread_out(ax, "x", n):
+        ax.xaxis.set_major_locator(
+            require("matplotlib.ticker", "plot").MaxNLocator(8, integer=True)
+        )
     return n
+
+
+def spread_out(ax: Any, axis: str, values: Array) -> bool:
+    """Use a log scale that keeps zero, if a few huge values would flatten all the others."""
+    positive = values[np.isfinite(values) & (values > 0)]
+    if not len(positive) or positive.max() < 15 * np.median(positive):
+        return False
+    linear_part = 10 ** np.floor(np.log10(np.quantile(positive, 0.1)))
+    getattr(ax, f"set_{axis}scale")("symlog", linthresh=linear_part, linscale=0.3)
+    getattr(ax, f"{axis}axis").set_major_formatter("{x:,g}")
+    return True

@@ -20,7 +20,7 @@ from saeformula.report.canvas import (
     literal,
     points,
 )
-from saeformula.report.marks import MOST_LABELS, label_areas, name_points, size_axis
+from saeformula.report.marks import MOST_LABELS, label_areas, name_points, size_axis, spread_out
 from saeformula.report.view import View, as_label
 from saeformula.results.results import SAEResults
 
@@ -48,7 +48,8 @@ def plot(view: View, kind: str, column: Any, ax: Any) -> Any:
 
     if kind == "ellipses":
         return draw_each([view], lambda _, axes: fit_plots.ellipses(view, axes, column), ax)
-    return draw_each(view.split(column), draw, ax)
+    lists_areas = kind == "estimates" and len(view.rows) <= MOST_LABELS and view.areas.is_unique
+    return draw_each(view.split(column), draw, ax, lists_areas * (1 + 0.15 * len(view.rows)))
 
 
 def _level(view: View) -> str:
@@ -115,11 +116,14 @@ def _through_time(view: View, ax: Any) -> None:
     else:
         # One line broken by NaN draws thousands of areas at once.
         ends = np.vstack([estimate, np.full(len(areas), np.nan)]).T.ravel()
-        fade = float(np.clip(4 / len(areas) ** 0.5, 0.1, 0.6))
+        fade = float(np.clip(4 / len(areas) ** 0.5, 0.25, 0.6))
         ax.plot(
             np.tile([*x, x[-1]], len(areas)), ends, color=MODEL, alpha=fade, lw=0.7, label="Area"
         )
-        ax.plot(x, np.nanmedian(estimate, axis=1), color="black", label="Median of the areas")
+        low, middle, high = np.nanquantile(estimate, [0.1, 0.5, 0.9], axis=1)
+        ax.plot(x, middle, color="black", label="Median")
+        for deciles, key in ((low, "First and last decile"), (high, None)):
+            ax.plot(x, deciles, color="black", linewidth=0.8, linestyle="--", label=key)
         ax.set_ylabel("Estimate")
     if periods.dtype.kind != "M":
         every = slice(None, None, 1 + (len(periods) - 1) // 8)
@@ -157,11 +161,7 @@ def _by_size(view: View, ax: Any, direct: Array, model: Array, name: str) -> Non
     for shown, values, color, label in groups:
         if shown.any():
             points(ax, x[shown], values[shown], color, label, among=len(x))
-    values = np.concatenate([direct, model])
-    values = values[np.isfinite(values) & (values > 0)]
-    # A few huge values, as the CV of an estimate near zero, would flatten all the others.
-    if len(values) and values.max() > 15 * np.median(values):
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.quantile(values, 0.05))))
+    spread_out(ax, "y", np.concatenate([direct, model]))
     if not (model < 0).any():
         ax.set_ylim(bottom=0)
     ax.set_ylabel(name)

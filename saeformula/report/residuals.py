@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtr
 
 from saeformula.blockwise.predictor import BlockPredictor
 from saeformula.numerics.arrays import Array, group_sums
@@ -16,19 +16,38 @@ from saeformula.numerics.transforms import BOX_COX
 from saeformula.oneway.posterior import PosteriorPredictor
 from saeformula.oneway.predictor import OneWayPredictor
 from saeformula.results.results import SAEResults
+from saeformula.sar.predictor import SarPredictor
 from saeformula.uncertainty.engine import Plan
 from saeformula.unit.box_cox import BoxCoxResults
+from saeformula.unit.dispersion.gamma_predictor import GammaPredictor
+from saeformula.unit.dispersion.group_predictor import GroupPredictor
 from saeformula.unit.empirical_best import EmpiricalBestResults
 from saeformula.unit.mixed_predictor import MixedPredictor
 from saeformula.unit.mixed_statistics import slope_names, slopes_of
 
 N_SIMULATED = 2000
+_LINEAR = (OneWayPredictor, MixedPredictor, BlockPredictor, SarPredictor)
 # A residual with less than this share of its variance left is fitted exactly, and says nothing.
 _NO_VARIANCE = 1e-9
 
 
 def _over_sd(values: Array, variance: Array, whole: Array | float) -> Array:
     return values / np.sqrt(np.where(variance > _NO_VARIANCE * whole, variance, np.nan))
+
+
+def _studentised(
+    within: Array, free: Array, groups: Array, prior_df: float = 0.0, prior_squares: float = 0.0
+) -> Array:
+    """Return normal scores of residuals whose variance differs by group.
+
+    Each is scaled by the rest of its group, and by any prior, which makes it Student's t.
+    Dividing by the group's own estimate would bound it, and so fail a test of normality.
+    """
+    df = np.rint(np.bincount(groups, free))[groups] - 1 + prior_df
+    squares = np.bincount(groups, np.nan_to_num(within) ** 2 * free)[groups] + prior_squares
+    others = np.maximum(squares - within**2, 1e-16 * squares)
+    df = np.where((df > 0) & (squares > 0), df, np.nan)
+    return -np.sign(within) * ndtri(stdtr(df, -np.abs(within) / np.sqrt(others / df)))
 
 
 @dataclass(frozen=True)
@@ -47,8 +66,7 @@ class Residuals:
         predictor = getattr(predictor, "linear", predictor)
         if isinstance(predictor, PosteriorPredictor):
             return predictor.given
-        is_linear = isinstance(predictor, OneWayPredictor | MixedPredictor | BlockPredictor)
-        return predictor if is_linear else None
+        return predictor if isinstance(predictor, _LINEAR) else None
 
     @property
     def is_simulated(self) -> bool:
@@ -68,9 +86,13 @@ class Residuals:
             z = _over_sd(gls.weighted_resid[0], w - w**2 * leverage, w)
             return at_positions(z / np.sqrt(linear.fit.scale[0]), linear.slot, np.nan)
         # A BLUP's error is uncorrelated with its residual, so their variances add up to D.
-        terms, variance = linear.terms(), linear.direct_se() ** 2
-        gap = linear.direct(linear.data)[0] - linear.estimate
-        return _over_sd(gap, variance - terms.g1 - terms.g2, variance)
+        if isinstance(linear, SarPredictor):
+            error = linear.oracle_mse(linear.fit)[0]
+        else:
+            terms = linear.terms()
+            error = terms.g1 + terms.g2
+        gap, variance = linear.direct(linear.data)[0] - linear.estimate, linear.direct_se() ** 2
+        return _over_sd(gap, variance - error, variance)
 
     def outlying(self, limit: float) -> Array:
         """Flag the `areas` beyond ``limit``, unless the luck of breaking ties put them there."""
@@ -126,9 +148,13 @@ class Residuals:
         gram = group_sums(pairs, codes, m).reshape(m, z.shape[1], -1)
         solved = np.einsum("nab,nb->na", np.linalg.pinv(gram, 1e-12, hermitian=True)[codes], z)
         fitted = (solved * group_sums(z * marginal[:, None], codes, m)[codes]).sum(axis=1)
-        within = _over_sd(marginal - fitted, 1 - (solved * z).sum(axis=1), 1e3)
-        if hasattr(results, "area_variances"):
-            within /= np.sqrt(results.area_variances.to_numpy())[codes]
+        free = 1 - (solved * z).sum(axis=1)
+        within = _over_sd(marginal - fitted, free, 1.0)
+        predictor = results._predictor
+        if isinstance(predictor, GroupPredictor):
+            return _studentised(within, free, predictor.likelihood.groups[codes])
+        if isinstance(predictor, GammaPredictor) and np.isfinite(results.vcomp["tau1"]):
+            return _studentised(within, free, codes, *results.vcomp[["tau1", "tau2"]])
         known = within[np.isfinite(within)]
         return within / np.sqrt(np.mean(known**2)) if known.any() else within
 

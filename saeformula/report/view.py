@@ -11,6 +11,7 @@ import pandas as pd
 from saeformula.errors import DataError, OptionError, choose, first_few
 from saeformula.inputs import labels
 from saeformula.inputs.frames import suggest
+from saeformula.inputs.panel import read_panel
 from saeformula.numerics.arrays import Array
 from saeformula.results.prediction import AreaPrediction, check_alpha
 from saeformula.results.results import SAEResults
@@ -85,8 +86,6 @@ class View:
     @property
     def periods_in_order(self) -> pd.Index:
         """A panel's distinct periods, earliest first."""
-        from saeformula.inputs.panel import read_panel
-
         periods = self.periods.unique()
         if isinstance(self.prediction, SAEResults):
             fitted = read_panel(self.prediction._sample).periods
@@ -108,9 +107,9 @@ class View:
         return self.rows * self.layout.width + self.column
 
     def __getitem__(self, name: str) -> Array:
-        return self.everywhere(name)[self.positions]
+        return self._all(name)[self.positions]
 
-    def everywhere(self, name: str) -> Array:
+    def _all(self, name: str) -> Array:
         """Return all K values of a column of ``summary_frame``."""
         if name not in self._computed:
             self._computed[name] = self._compute(name)
@@ -130,17 +129,15 @@ class View:
             case "mse":
                 return self.prediction._mse(self.options.get("mse"), self._plan, "mse")
             case "se":
-                return np.sqrt(
-                    np.where(self.everywhere("mse") >= 0, self.everywhere("mse"), np.nan)
-                )
+                return np.sqrt(np.where(self._all("mse") >= 0, self._all("mse"), np.nan))
             case "cv" | "direct_cv":
                 error, size = ("se", "estimate") if name == "cv" else ("direct_se", "direct")
                 with np.errstate(divide="ignore", invalid="ignore"):
-                    return self.everywhere(error) / np.abs(self.everywhere(size))
+                    return self._all(error) / np.abs(self._all(size))
             case "lower" | "upper":
-                return self.everywhere("bounds")[name == "upper"]
+                return self._all("bounds")[name == "upper"]
         if self.interval_method == "mse":
-            return predictor.interval_from_mse(self.everywhere("mse"), self.alpha)
+            return predictor.interval_from_mse(self._all("mse"), self.alpha)
         return predictor.interval_methods[self.interval_method](predictor, self.alpha, self._plan)
 
     @property

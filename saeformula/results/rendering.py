@@ -62,6 +62,45 @@ def _inert(text: str) -> str:
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) and not is_number else text
 
 
+def _csv(rows: list[list[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, cells) for cells in rows)
+    return text.getvalue()
+
+
+class _EscapedTable(SimpleTable):
+    """One of a summary's ``tables``. statsmodels' own would pass a label on as markup."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table.rows, table.header)
+        self._source = table
+
+    def as_html(self) -> str:
+        table = self._source
+        sides = [{"l": "left", "r": "right"}[side] for side in table.align]
+
+        def row(cells: list[str], tag: str) -> str:
+            inner = (
+                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(inner)}</tr>"
+
+        head = [row(table.header, "th")] if table.header else []
+        body = [row(cells, "td") for cells in table.rows]
+        return "\n".join(['<table class="simpletable">', *head, *body, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        table = self._source
+        body = [" & ".join(map(_latex, cells)) + r" \\" for cells in table.lines]
+        lines = [rf"\begin{{tabular}}{{{table.align}}}", r"\toprule", body[0]]
+        lines += [r"\midrule"] * bool(table.header) + [*body[1:], r"\bottomrule", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self) -> str:
+        return _csv(self._source.lines)
+
+
 class Report(Summary):
     """A title, a subtitle, tables and notes."""
 
@@ -71,7 +110,7 @@ class Report(Summary):
         super().__init__()
         self._title, self._subtitle, self._notes = title, subtitle, list(notes)
         self._parts = [table for table in tables if table.rows]
-        self.tables = [SimpleTable(table.rows, table.header) for table in self._parts]
+        self.tables = [_EscapedTable(table) for table in self._parts]
 
     def _all_notes(self) -> list[str]:
         # statsmodels' add_extra_txt stores its lines here.
@@ -95,21 +134,9 @@ class Report(Summary):
 
     def as_html(self) -> str:
         """Return the report as HTML."""
-
-        def row(cells: list[str], align: str, tag: str) -> str:
-            sides = ({"l": "left", "r": "right"}[side] for side in align)
-            inner = (
-                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
-            return f"<tr>{''.join(inner)}</tr>"
-
         title, subtitle = html.escape(self._title), html.escape(self._subtitle)
         lines = [f"<p><strong>{title}</strong><br><code>{subtitle}</code></p>"]
-        for table in self._parts:
-            lines.append('<table class="simpletable">')
-            lines += [row(table.header, table.align, "th")] if table.header else []
-            lines += [*(row(cells, table.align, "td") for cells in table.rows), "</table>"]
+        lines += [table.as_html() for table in self.tables]
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._all_notes())
         return "\n".join([*lines, f"<ol>{notes}</ol>"])
 
@@ -117,11 +144,7 @@ class Report(Summary):
         """Return the report as LaTeX. It needs the booktabs package."""
         lines = [r"\begin{center}", rf"\textbf{{{_latex(self._title)}}}\par"]
         lines.append(rf"\texttt{{{_latex(self._subtitle)}}}\par\medskip")
-        for table in self._parts:
-            body = [" & ".join(map(_latex, cells)) + r" \\" for cells in table.lines]
-            lines += [rf"\begin{{tabular}}{{{table.align}}}", r"\toprule", body[0]]
-            lines += [r"\midrule"] * bool(table.header) + body[1:]
-            lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
+        lines += [table.as_latex_tabular(center=False) + r"\par\medskip" for table in self.tables]
         lines.append(r"\end{center}")
         notes = enumerate(self._all_notes(), 1)
         return "\n".join(lines + [rf"\noindent {k}. {_latex(note)}\par" for k, note in notes])
@@ -132,9 +155,7 @@ class Report(Summary):
         for table in self._parts:
             rows += [[], *table.lines]
         rows += [[], *([note] for note in self._all_notes())]
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_inert, cells) for cells in rows)
-        return text.getvalue()
+        return _csv(rows)
 
 
 def _text_lines(table: Table, width: int) -> list[str]:
