@@ -40,6 +40,25 @@ def transformed_survey(setting, rng, transform="log", delta=False, unsampled=0):
     return res.get_prediction(new), inverse(phi[m:])
 
 
+def unmatched_survey(setting, rng, link="log", method=None, unsampled=0):
+    """The spline is given a logistic link, stretched to run from 0 to 100."""
+    inverse, centre, unit = SCALES["log" if link == "log" else "logit"]
+    m, x = setting.m, setting.covariate(setting.m + unsampled)
+    top = 100 if link == "spline" else 1
+    phi = centre + unit * (x + np.sqrt(setting.variance) * setting.noise(rng, len(x)))
+    theta = top * inverse(phi)
+    errors = (
+        top * (inverse(centre + unit / 2) - inverse(centre - unit / 2)) / np.sqrt(setting.sizes)
+    )
+    y = theta[:m] + errors * setting.noise(rng, m)
+    table = pd.DataFrame({"area": range(m), "x": x[:m], "y": y, "D": errors**2})
+    model = sae.unmatched_fh("y ~ x | area", table, vardir="D", link=link)
+    res = model.fit(method, n_draws=250, rng=rng)
+    if not unsampled:
+        return res, theta
+    return res.get_prediction(pd.DataFrame({"area": range(m, len(x)), "x": x[m:]})), theta[m:]
+
+
 SCENARIOS = [
     Scenario("transformed_fh", transformed_survey, samples=800, resampled=60),
     Scenario(
@@ -55,4 +74,9 @@ SCENARIOS = [
     Scenario(
         "transformed_fh, dual", partial(transformed_survey, transform="dual", delta=True), 150, 20
     ),
+    Scenario("unmatched_fh", unmatched_survey, samples=400, resampled=10),
+    Scenario("unmatched_fh, ml", partial(unmatched_survey, method="ml"), 300, 6),
+    Scenario("unmatched_fh, logit", partial(unmatched_survey, link="logit"), 300, 6),
+    Scenario("unmatched_fh, unsampled areas", partial(unmatched_survey, unsampled=20), 400, 10),
+    Scenario("unmatched_fh, spline", partial(unmatched_survey, link="spline"), 25, 25),
 ]

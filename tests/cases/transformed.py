@@ -26,9 +26,17 @@ def transformed(transform):
     return build
 
 
+def unmatched(link):
+    def build(terms, table):
+        return sae.unmatched_fh(f"y ~ {terms} | area", table, vardir="D", link=link)
+
+    return build
+
+
 CASES = [
     Case("transformed_fh-log", "area", positive_table, transformed("log"), rescale=rescale_areas),
     Case("transformed_fh-arcsin", "area", share_table, transformed("arcsin"), "ml"),
-    Case("transformed_fh-logit", "area", share_table, transformed("logit"), "ml"),
     Case("transformed_fh-dual", "area", positive_table, transformed("dual"), rtol=1e-5),
+    Case("unmatched_fh-ee", "area", positive_table, unmatched("log"), rescale=rescale_areas),
+    Case("unmatched_fh-logit", "area", share_table, unmatched("logit"), rtol=1e-6),
 ]
