@@ -130,6 +130,13 @@ class SplinePredictor(Predictor[UnmatchedData, Posterior]):
         """Return the observed data, and draws of θ from the posterior."""
         return self.data, np.concatenate(list(self._draws(rng.choice(fit.points, size), rng)))
 
+    def fresh_direct(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw direct estimates (size, K) with new area effects, to check the model against."""
+        curves = Curves(rng.choice(self.fit.points, size))
+        effects, errors = rng.standard_normal((2, size, len(self._slot)))
+        u = curves.loadings @ self._x.T + curves.spread[:, None] * effects
+        return self.level + self.unit * curves(u) + self.direct_se() * errors
+
     def refit(self, data: UnmatchedData) -> Posterior:
         """Return the posterior, as the data never change."""
         return self.fit
