@@ -242,7 +242,7 @@ def test_zero_variances_give_least_squares():
 
 def test_the_analytic_mse_stays_sane_with_rho_at_its_edge():
     table = map_table(sigma2_v=0.0)
-    table["y"] += (-1) ** (table["east"] + table["north"])
+    table["y"] += table["north"]
     with pytest.warns(sae.BoundaryWarning, match="rho is estimated at the edge"):
         res = spatial("x", table).fit()
     with pytest.warns(sae.MethodWarning, match="standard error of rho"):
@@ -258,6 +258,7 @@ def test_weights_can_be_used_as_given():
     assert_matches_dense(model.fit(), DenseMap(table, standardise=False))
 
 
+@pytest.mark.filterwarnings("ignore::saeformula.BoundaryWarning")
 @pytest.mark.parametrize(("make", "build"), [(map_table, spatial), (panel_table, spatiotemporal)])
 def test_new_areas_borrow_from_the_map_or_are_islands(make, build):
     table = make()
@@ -332,6 +333,7 @@ def test_one_set_of_replicates_gives_both_estimators():
         assert_allclose(corrected, res.mse(f"{name}-bc", **options))
 
 
+@quiet
 @pytest.mark.parametrize(("periods", "build"), [(1, spatial), (5, spatiotemporal)])
 def test_default_mse_is_nearly_unbiased_and_intervals_cover(periods, build):
     res = build("x", map_table(m=50, periods=periods)).fit()

@@ -14,7 +14,7 @@ from saeformula.sar.likelihood import SarModel, Solution
 
 LARGEST_CORRELATION = 0.999
 _EDGE = float(np.arctanh(LARGEST_CORRELATION))
-_PROBES = (-_EDGE, -2.0, -1.0, -0.4, 0.4, 1.0, 2.0, _EDGE)
+_PROBES = (-_EDGE, -2.0, -1.2, -0.7, -0.3, 0.0, 0.3, 0.7, 1.2, 2.0, _EDGE)
 # The last step, in standard errors. What error it leaves in a replicate enters the MSE squared.
 _TOLERANCE, _REPLICATE_TOLERANCE = 1e-7, 1e-3
 # The likelihood can have several maxima where it is flat. If the first has a standard error above
@@ -112,7 +112,7 @@ class Estimator:
     def _settled(self, point: Array) -> Array:
         """Set the correlation of effects that have no variance to zero."""
         point = point.copy()
-        point[:, 1::2] *= point[:, self._paired] > 0
+        point[:, 1::2] = np.where(point[:, self._paired] > 0, point[:, 1::2], 0.0)
         return point
 
     def _start(self, y: Array) -> Array:
