@@ -108,6 +108,10 @@ def test_panels_and_several_responses():
     assert_allclose(drawn(res.plot(time=2002), "Model")[:, 0], sorted(res.eblup[:, 2002]))
     assert res.plot_map(squares(res.eblup.index.levels[0])).get_title() == "2004"
 
+    waves = panel().assign(year=lambda t: "wave " + (t["year"] - 1993).astype(str))[::-1]
+    ax = longitudinal("x", waves).fit().get_prediction(means=waves).plot()
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == [f"wave {k}" for k in range(8, 12)]
+
     res = mfh("x", two_responses()).fit()
     first, second = res.plot()
     assert (first.get_title(), second.get_title()) == ("y", "y2")

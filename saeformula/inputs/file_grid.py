@@ -15,7 +15,7 @@ import numpy as np
 from saeformula.errors import DataError, DataWarning, count, first_few, warn
 from saeformula.numerics.arrays import Array
 
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"(?!\d\d?\.\d\d?\.\d{4})[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
 _NOTE = re.compile(
     r"[#*※(（`]|[-_=]{3}|注|資料|出典|出所|(sources?|notes?|quelle|fuente|fonte)\s*:", re.IGNORECASE
@@ -96,7 +96,7 @@ def find_table(
             f"Pass skipfooter={len(grid) - bottom} to confirm that, or skipfooter=0 to keep them.",
             DataWarning,
         )
-    if find_header and names is None and _starts_with_units(body):
+    if names is None and _starts_with_units(body):
         warn(f"Skipped {body.quote(0)}, which gives units and no data.", DataWarning)
         body = body[1:]
     body = _without_repeated_headers(body, header)

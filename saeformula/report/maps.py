@@ -77,8 +77,8 @@ def _label_columns(shapes: pd.DataFrame, on: Any, areas: pd.Index) -> list[pd.Se
     # Row numbers would match numbered areas by accident.
     if shapes.index.dtype.kind in "iu" and shapes.index.name is None:
         raise DataError(
-            f"`geodataframe` has no column {first_few(areas.names)} to name the areas. Pass the "
-            f"one that does as on=; its columns are {first_few(shapes.columns, 12)}."
+            "Cannot tell which column of `geodataframe` names the areas. Pass one of "
+            f"{first_few(shapes.columns, 12)} as on=."
         )
     return index_columns(shapes)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -125,9 +126,9 @@ def _through_time(view: View, ax: Any) -> None:
         for deciles, key in ((low, "First and last decile"), (high, None)):
             ax.plot(x, deciles, color="black", linewidth=0.8, linestyle="--", label=key)
         ax.set_ylabel("Estimate")
-    if periods.dtype.kind != "M":
-        every = slice(None, None, 1 + (len(periods) - 1) // 8)
-        ax.set_xticks(x[every], [literal(as_label(period)) for period in periods[every]])
+    names = [literal(as_label(period)) for period in periods]
+    every = slice(None, None, math.ceil(sum(len(name) + 3 for name in names) / 65))
+    ax.set_xticks(x[every], names[every])
     ax.set_xlabel(literal(str(periods.name or "Period")))
     legend(ax)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtr
 
+from saeformula.area.unmatched_spline_predictor import SplinePredictor
 from saeformula.blockwise.predictor import BlockPredictor
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.targets import at_positions
@@ -33,6 +34,14 @@ _NO_VARIANCE = 1e-9
 
 def _over_sd(values: Array, variance: Array, whole: Array | float) -> Array:
     return values / np.sqrt(np.where(variance > _NO_VARIANCE * whole, variance, np.nan))
+
+
+def _new_direct(predictor: Any, size: int, rng: np.random.Generator) -> Array:
+    """Draw the direct estimates of new surveys, (size, K)."""
+    if isinstance(predictor, SplinePredictor):
+        # Its `simulate` draws from the posterior, and keeps the observed data.
+        return predictor.fresh_direct(size, rng)
+    return predictor.direct(predictor.simulate(predictor.fit, size, rng)[0])
 
 
 def _studentised(
@@ -109,8 +118,7 @@ class Residuals:
         observed = predictor.direct(predictor.data)[0]
         below, tied = np.zeros(len(observed)), np.ones(len(observed))
         for size, seed in Plan.create(N_SIMULATED, rng=0).chunks(predictor.replicate_cells):
-            data = predictor.simulate(predictor.fit, size, np.random.default_rng(seed))[0]
-            draws = predictor.direct(data)
+            draws = _new_direct(predictor, size, np.random.default_rng(seed))
             same = np.isclose(draws, observed, rtol=1e-12, atol=0)
             below += ((draws < observed) & ~same).sum(axis=0)
             tied += same.sum(axis=0)
