@@ -105,10 +105,9 @@ class HeteroscedasticNestedError(Model):
                 " An area's MSE is proportional to its own estimated variance, and as noisy; "
                 "sae.rhner gives steadier ones."
             )
-        notes = (note,)
         if self._pooling:
             warn(self._pooling, MethodWarning)
-            notes = (self._pooling, note)
+        notes = (self._pooling, note) if self._pooling else (note,)
         return DispersionResults(self, record_fit(predictor, len(sizes), notes=notes), predictor)
 
 

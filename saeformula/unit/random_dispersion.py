@@ -19,9 +19,10 @@ from saeformula.unit.statistics import UnitStatistics
 class RandomDispersionNestedError(Model):
     """The unit-level model of Kubokawa, Sugasawa, Ghosh and Chaudhuri (2016).
 
-    yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, λσᵢ²), eᵢⱼ ~ N(0, σᵢ²) and 1/σᵢ² ~ Gamma(τ1/2, rate τ2/2).
-    Each area has its own variance, shrunk towards the others', and a wild area counts for less
-    in β̂. The estimate of cᵢ'β + vᵢ is cᵢ'β̂ + (1 − Bᵢ)(ȳᵢ − x̄ᵢ'β̂), with Bᵢ = 1/(1 + nᵢλ̂).
+    yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, λσᵢ²) and eᵢⱼ ~ N(0, σᵢ²), where the precisions 1/σᵢ²
+    are Gamma(τ1/2, rate τ2/2). Each area has its own variance, shrunk towards the others', and a
+    wild area counts for less in β̂. The estimate of cᵢ'β + vᵢ is cᵢ'β̂ + (1 − Bᵢ)(ȳᵢ − x̄ᵢ'β̂), with
+    Bᵢ = 1/(1 + nᵢλ̂).
 
     Parameters
     ----------
@@ -93,8 +94,8 @@ def _why_no_maximum(sample: Sample, predictor: GammaPredictor) -> str:
     exact = squares <= 1e-6 * squares.max()
     where = f" in areas {sample.areas_where(exact[sample.codes])}" if exact.any() else ""
     return (
-        f"The likelihood has no maximum: the terms fit {sample.endog_name!r} almost exactly{where}, "
-        "whose variance then goes to zero. Look for repeated rows or tied values, use fewer "
+        f"The likelihood has no maximum: the terms fit {sample.endog_name!r} almost "
+        f"exactly{where}, so a variance goes to zero. Look for tied values, use fewer "
         "terms, or use sae.ner."
     )
 
