@@ -41,7 +41,7 @@ def _shape_basis() -> Array:
     second = np.diff(np.eye(len(_MIDDLES)), 2, axis=0)
     _, sizes, directions = np.linalg.svd(second, full_matrices=False)
     bends = (directions / sizes[:, None])[::-1][:_N_BENDS]
-    return np.vstack([_MIDDLES, 0.15 * bends * np.sign(bends[:, :1])])
+    return np.vstack([_MIDDLES, 0.4 * bends * np.sign(bends[:, :1])])
 
 
 _SHAPES = _shape_basis()
