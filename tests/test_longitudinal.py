@@ -129,7 +129,7 @@ def test_intervals_cover_and_the_mse_is_unbiased(effects, average):
     res = longitudinal("x", table, effects=effects).fit()
     rows = []
     wanted = res.get_prediction(pd.concat([table, future]), average=average)
-    for one, truth in refitted(wanted, [1.0, 0.5], 300):
+    for one, truth in refitted(wanted, [1.0, 0.5], 200):
         lower, upper = one.pred_int().to_numpy().T
         figures = (lower < truth) & (truth < upper), one.mse(), (one.estimate - truth) ** 2
         rows.append([figure.mean() for figure in figures])

@@ -266,6 +266,13 @@ def test_every_form_of_input_gives_one_fit(gappy):
     assert dotted.fit().wald_test("y:x = y2:x2").pvalue > 0.01
 
 
+def test_variances_indexed_by_area_are_matched_by_area(gappy):
+    table = gappy.assign(area=np.random.default_rng(0).permutation(24))
+    by_area = table.set_index("area")[["D", "C", "D2"]].sort_index().iloc[::-1]
+    res = sae.mfh(["y ~ x | area", "y2 ~ x2 | area"], table, vardir=by_area).fit()
+    assert_allclose(res.eblup, mfh("x", table).fit().eblup)
+
+
 def test_one_row_mask_covers_every_response(gappy):
     table = gappy.copy()
     table.loc[10, "x2"] = table.loc[11, "C"] = np.nan

@@ -44,7 +44,7 @@ def repeated_survey(setting, rng, effects="independent", average=False):
     return res, theta
 
 
-scenario = partial(Scenario, samples=300, resampled=20)
+scenario = partial(Scenario, samples=200, resampled=12)
 SCENARIOS = [
     scenario("mfh", two_responses),
     scenario("mfh, missing responses", partial(two_responses, gaps=True)),

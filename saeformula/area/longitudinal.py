@@ -131,6 +131,7 @@ class LongitudinalFayHerriot(Model):
         self._slots = np.where(fitted, np.cumsum(fitted) - 1, -1)
         seen = self._observed[fitted]
         powers = panel.lags if self._errors == "ar1" else 1 - np.eye(n_periods, dtype=int)
+        checks.require_areas(len(seen), 2, "Estimating sigma2_v and rho", "Use more areas")
         self._require_repeats(seen, powers)
         self._notes = warn_of_uneven_steps(panel) if self._errors == "ar1" else ()
         pattern = np.ones(powers.shape) if self._effects == "constant" else np.eye(n_periods)

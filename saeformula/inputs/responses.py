@@ -78,7 +78,8 @@ def responses_from_formulas(formulas: Any, data: Any, vardir: Any, missing: str)
     frame, parsed = frames.as_frame(data), [parse_formula(formula) for formula in formulas]
     if len({one.area for one in parsed}) > 1:
         raise FormulaError("The formulas name different areas. End each with the same `| area`.")
-    entries = _sampling_entries(vardir, frame, len(parsed))
+    area = {name: frames.get_column(frame, name) for name in parsed[0].area}
+    entries = _sampling_entries(vardir, frame, area, len(parsed))
     taken = {*parsed[0].area, *(label for label, _ in entries.values())}
     taken.update(name for one in parsed for name in mentioned_names(one.response))
     taken.update(name for one in parsed for name in mentioned_names(one.offset or ""))
@@ -125,7 +126,10 @@ def responses_from_arrays(
         partial(sample_from_arrays, frame.iloc[:, a].rename(str(frame.columns[a])), design, groups)
         for a, design in enumerate(designs)
     ]
-    entries = _sampling_entries(vardir, frame, k)
+    area = {}
+    if groups is not None:
+        area[getattr(groups, "name", None) or "area"] = row_argument(groups, frame, "groups")
+    entries = _sampling_entries(vardir, frame, area, k)
     return _read(readers, frame.notna().to_numpy(), gaps, entries, missing)
 
 
@@ -133,7 +137,10 @@ def responses_from_arrays(
 _Entries = dict[tuple[int, int], tuple[Any, Array]]
 
 
-def _sampling_entries(vardir: Any, frame: pd.DataFrame, k: int) -> _Entries:
+def _sampling_entries(
+    vardir: Any, frame: pd.DataFrame, area: dict[Any, pd.Series], k: int
+) -> _Entries:
+    """Read ``vardir``. A Series whose index is named as the ``area`` columns is matched by area."""
     upper = [(a, b) for a in range(k) for b in range(a, k)]
     if isinstance(vardir, str | pd.Series):
         columns = [vardir]
@@ -160,8 +167,11 @@ def _sampling_entries(vardir: Any, frame: pd.DataFrame, k: int) -> _Entries:
     places = upper if len(columns) > k else [(a, a) for a in range(k)]
     for (a, b), column in zip(places, columns, strict=True):
         label = column if isinstance(column, str) else f"vardir[{a}, {b}]"
-        values = frames.as_numbers(row_argument(column, frame, "vardir"), repr(label))
-        entries[a, b] = label, values
+        rows = frame
+        by_area = isinstance(column, pd.Series) and list(column.index.names) == list(area)
+        if by_area and not column.index.equals(frame.index):
+            rows = pd.DataFrame(area).set_index(list(area))
+        entries[a, b] = label, frames.as_numbers(row_argument(column, rows, "vardir"), repr(label))
     return entries
 
 
