@@ -1,6 +1,6 @@
 """Time gweb on simulated maps of the paper's size, and measure its memory on a large one.
 
-    python -m benchmarks.gweb_scale [--n-boot 200] [--large 20000]
+    python -m benchmarks.gweb_scale [--n-boot 200] [--large 20000] [--only coords large]
 
 Prints a Markdown table. Each job runs in a process of its own, so that its peak memory is its own.
 """
@@ -61,18 +61,26 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n-boot", type=int, default=200)
     parser.add_argument("--large", type=int, default=20_000, help="areas of the large map")
+    parser.add_argument("--only", nargs="+", choices=["coords", "graph", "constant", "large"])
     args = parser.parse_args()
     jobs = {
-        "coordinates, bandwidth search": (PAPER_AREAS, True, False, "cv", args.n_boot),
-        "neighbour graph, bandwidth search": (PAPER_AREAS, True, True, "cv", args.n_boot),
-        "constant parameters (the worst case)": (PAPER_AREAS, False, False, "cv", args.n_boot),
-        "fixed bandwidth": (args.large, True, False, 0.05, 4),
+        "coords": ("coordinates, bandwidth search", PAPER_AREAS, True, False, "cv", args.n_boot),
+        "graph": ("neighbour graph, bandwidth search", PAPER_AREAS, True, True, "cv", args.n_boot),
+        "constant": (
+            "no trend: the widest bandwidth",
+            PAPER_AREAS,
+            False,
+            False,
+            "cv",
+            args.n_boot,
+        ),
+        "large": ("fixed bandwidth", args.large, True, False, 0.05, 4),
     }
     print(
         "| areas | job | median neighbours | fit (CPU s) | intervals (CPU s) | bootstrap (CPU s) "
         "| replicates | peak memory (MB) |\n|--:|---|--:|--:|--:|--:|--:|--:|"
     )
-    for name, job in jobs.items():
+    for name, *job in (jobs[key] for key in args.only or jobs):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             cells = pool.submit(run, *job).result()
         print(f"| {job[0]:,} | {name} | " + " | ".join(cells) + " |", flush=True)

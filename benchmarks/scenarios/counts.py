@@ -18,7 +18,7 @@ EVENTS, TRIALS = 5, 20
 
 
 def conjugate_counts(setting, rng, family, eta):
-    """Draw rates and counts. Skewed errors are those of a link-scale effect, not the prior's."""
+    """Draw rates and counts. With skewed errors the rates do not follow the conjugate prior."""
     size = (EVENTS if family == "poisson" else TRIALS) * setting.sizes
     nu = size[0] / setting.variance
     if family == "poisson":

@@ -253,7 +253,7 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
         )
         mean, variance = self._moments(fit.params, own, self.data)
         weight = np.exp(own.log_likelihood - fitted.log_likelihood).T
-        return fit.converged, [weight, weight * variance, (mean - self.estimate) ** 2]
+        return fit.converged, [weight, weight * variance, weight * (mean - self.estimate) ** 2]
 
     def _conditional_bootstrap(self, targets: Array, plan: Plan) -> Array:
         """Do as `mse.conditional_bootstrap_bc`, with one set of refits for all areas.
@@ -264,9 +264,9 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
         means = engine.replicate_means(
             self._reweighted, plan, self.replicate_cells, "conditional MSE"
         )
-        weight, weighted_variance, gap = (part[targets] for part in means)
+        mean_variance, gap = ((part / means[0])[targets] for part in means[1:])
         variance = self.posterior_variance(self.fit, self.data)[0, targets]
-        return mse.bias_corrected(variance, weighted_variance / weight - variance) + gap
+        return mse.bias_corrected(variance, mean_variance - variance) + gap
 
     @property
     def replicate_cells(self) -> int:

@@ -171,8 +171,8 @@ def _report_fallbacks(treatments: Array, areas: pd.Index) -> list[str]:
         "or all counts are zero nearby. A larger bandwidth or fewer terms may help",
     }
     notes = [
-        f"The global fit stands in for {count(len(chosen), 'area')} ({first_few(chosen)}): {reason}."
-        for name, reason in reasons.items()
+        f"The global fit stands in for {count(len(chosen), 'area')} ({first_few(chosen)}): {why}."
+        for name, why in reasons.items()
         if len(chosen := areas[treatments == name])
     ]
     for note in notes:
@@ -283,7 +283,7 @@ class LocalResults(ConjugateResults):
     def get_prediction(
         self, means: Any = None, popsize: Any = None, census: Any = None, nonsample: Any = None
     ) -> AreaPrediction:
-        """Estimate the areas of ``means``, one row each. A new area needs the ``coords`` columns."""
+        """Estimate the areas of ``means``, one row each. A new area needs its ``coords``."""
         table, source = which_table(means, popsize, census, nonsample)
         if table is None:
             return super().get_prediction()

@@ -48,7 +48,7 @@ def _quadratic(x: Array, matrices: Array) -> Array:
 
 
 class LocalFitter:
-    """Fits φᵢ = argmax Σₖ wᵢₖ ℓₖ(φ) for each area i, with the global fit ``whole`` to fall back on."""
+    """Fits φᵢ = argmax Σₖ wᵢₖ ℓₖ(φ) for each area i. The global fit ``whole`` is the fallback."""
 
     def __init__(self, whole: GlobalPredictor, neighborhoods: Neighborhoods) -> None:
         self.whole, self.neighborhoods, self.areas = whole, neighborhoods, whole.areas

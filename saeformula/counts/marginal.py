@@ -1,7 +1,7 @@
 """Integrating a normal area effect out of counts, by adaptive Gauss-Hermite quadrature.
 
 The effect is σu with u ~ N(0, 1). Under the canonical link an area's total is sufficient for it.
-Arrays here lead with rows or areas, then replicates, then nodes, so that a sparse product sums them.
+Arrays here lead with rows or areas, then replicates, then nodes, for sparse products to sum.
 """
 
 from __future__ import annotations
@@ -86,7 +86,7 @@ class Effects:
 
 
 class Integrand:
-    """The joint density of u and the counts ``total`` (R, N), at ``params`` (R, p + 1): β and σ²."""
+    """The density of u and the counts ``total`` (R, N), at ``params`` (R, p + 1): β and σ²."""
 
     def __init__(self, cells: Cells, params: Array, total: Array) -> None:
         shape = (max(len(params), len(total)), params.shape[1])

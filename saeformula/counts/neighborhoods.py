@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saeformula.counts.geography import Geography
-from saeformula.counts.likelihood import Areas
+from saeformula.counts.likelihood import KERNEL_CELLS, Areas
 from saeformula.numerics.arrays import Array
 
 NEIGHBORS_PER_PARAMETER = 3
@@ -86,6 +86,8 @@ class Neighborhoods:
             while len(waiting):
                 width = counts[waiting[0]]
                 alike = np.count_nonzero(4 * counts[waiting] >= 3 * width)
+                # Padding a small batch costs less than starting another.
+                alike = max(alike, KERNEL_CELLS // (width * copies))
                 room = max(1, _BATCH_CELLS // (width * copies))
                 chosen, waiting = np.split(waiting, [min(alike, room)])
                 slots, filled = np.arange(width), counts[chosen, None]

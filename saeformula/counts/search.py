@@ -20,7 +20,7 @@ from saeformula.numerics.quadrature import gauss_legendre
 Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 # The length of Newton's last step in standard errors. What is left is about its square.
-EXACT, ROUGH = 1e-5, 1e-2
+EXACT, ROUGH, _COARSE = 1e-5, 2e-2, 1e-1
 N_PROFILE_NODES = 16
 _LARGEST_T = 40.0
 # The profile is followed this many standard errors down and up, and no further than so far in t.
@@ -87,7 +87,7 @@ def highest_peak(objective: Objective, coefficients: Array, unit: float) -> Peak
     """
     taus = np.append(0, np.logspace(-3, 3, 7)) / unit
     starts = np.column_stack([np.tile(coefficients, (len(taus), 1)), taus])
-    scan = climb(objective, starts, unit, 0.1, hold=True)
+    scan = climb(objective, starts, unit, _COARSE, hold=True)
     heights = np.pad(scan.value, 1, constant_values=-np.inf)
     tops = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:])
     peaks = climb(objective, scan.params[tops], unit, EXACT)
@@ -137,22 +137,16 @@ def integrate(objective: Objective, params: Array, tau_se: Array, unit: float) -
     t = centre + se * np.sinh(angles)
     starts[:, -1] = np.expm1(t).ravel() / unit
     peaks = climb(
-        lambda at, rows: objective(at, rows // N_PROFILE_NODES), starts, unit, ROUGH, hold=True
+        lambda at, rows: objective(at, rows // N_PROFILE_NODES), starts, unit, _COARSE, hold=True
     )
     cov, log_det = peaks.coefficient_cov()
-    height = (
-        np.where(peaks.converged, peaks.value + log_det / 2, -np.inf).reshape(angles.shape)
-        + PRIOR * t
-    )
+    height = np.where(peaks.converged, peaks.value + log_det / 2, -np.inf).reshape(angles.shape)
     weights = rule * np.cosh(angles) * np.exp(height - height.max(axis=1, keepdims=True))
     return Profile(
         peaks.params.reshape(*angles.shape, -1),
         cov.reshape(*angles.shape, *cov.shape[1:]),
         weights / weights.sum(axis=1, keepdims=True),
     )
-
-
-PRIOR = 0.0
 
 
 def mix(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
