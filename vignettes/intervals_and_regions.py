@@ -58,7 +58,7 @@ trials = pd.DataFrame(trials, columns=["method", "coverage", "length"])
 trials.groupby("method", sort=False).mean().round(3)
 
 # %% [markdown]
-# The naive interval misses some 8% of the time, not 5%. The corrected one reaches its level, and
+# The naive interval misses nearly 9% of the time, not 5%. The corrected one reaches its level, and
 # is still much shorter than the interval from the survey alone.
 #
 # ## Two responses

@@ -142,6 +142,7 @@ def _sampling_entries(
 ) -> _Entries:
     """Read ``vardir``. A Series whose index is named as the ``area`` columns is matched by area."""
     upper = [(a, b) for a in range(k) for b in range(a, k)]
+    columns: list[Any]
     if isinstance(vardir, str | pd.Series):
         columns = [vardir]
     elif hasattr(vardir, "columns"):
