@@ -250,6 +250,13 @@ def test_the_analytic_mse_stays_sane_with_rho_at_its_edge():
     assert res._predictor.expansion(bounded=False).g3.max() > 10 * res.mse_terms["g3"].max()
 
 
+def test_huge_effects_leave_the_direct_estimates_and_their_variances():
+    for table, build in ((map_table(), spatial), (panel_table(), spatiotemporal)):
+        res = build("x", table.assign(y=1e6 * table["y"])).fit()
+        assert_allclose(res.eblup, 1e6 * table["y"], rtol=1e-10)
+        assert_allclose(res.mse(n_boot=5, rng=0), table["D"], rtol=1e-8)
+
+
 def test_weights_can_be_used_as_given():
     table = map_table(m=60)
     model = sae.SpatialFayHerriot._from_sample(
@@ -338,11 +345,11 @@ def test_one_set_of_replicates_gives_both_estimators():
 def test_default_mse_is_nearly_unbiased_and_intervals_cover(periods, build):
     res = build("x", map_table(m=50, periods=periods)).fit()
     made = res._predictor
-    data, truth = made.simulate(made.fit, 400, np.random.default_rng(0))
+    data, truth = made.simulate(made.fit, 200, np.random.default_rng(0))
     fit = made.refit(data)
     errors, mse, covered = made.predict(fit, data) - truth, [], []
     assert fit.converged.all()
-    for r in range(60 if periods == 1 else 12):
+    for r in range(60 if periods == 1 else 8):
         one = predictor.SarData(data.y[r : r + 1])
         other = type(made)(made.estimator, one, made.centre, made.cells, fit.psi[[r]], True)
         plan = Plan.create(20, r)

@@ -50,13 +50,13 @@ def panel_survey(setting, rng):
 
 
 SCENARIOS = [
-    Scenario("spatial_fh", spatial_survey, samples=300, resampled=20, n_boot=79),
+    Scenario("spatial_fh", spatial_survey, samples=300, resampled=15, n_boot=59),
     Scenario(
         "spatial_fh, unsampled areas",
         partial(spatial_survey, unsampled=True),
         samples=300,
-        resampled=20,
-        n_boot=79,
+        resampled=15,
+        n_boot=59,
     ),
-    Scenario("spatiotemporal_fh", panel_survey, samples=120, resampled=12, n_boot=39),
+    Scenario("spatiotemporal_fh", panel_survey, samples=100, resampled=10, n_boot=39),
 ]

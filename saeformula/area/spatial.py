@@ -19,10 +19,11 @@ from saeformula.sar.model import MappedModel, MappedResults
 
 
 class SpatialFayHerriot(MappedModel):
-    """The Fay-Herriot model with spatially correlated area effects (Pratesi and Salvati 2008).
+    """The Fay-Herriot model with spatially correlated area effects.
 
     y = Xβ + v + e, with v = ρWv + u, u ~ N(0, σv²I), and eᵢ ~ N(0, Dᵢ) with Dᵢ known. W is the
-    row-standardised matrix of neighbours, so an area's effect leans on its neighbours' mean.
+    row-standardised matrix of neighbours, so an area's effect leans on its neighbours' mean
+    (Singh, Shukla and Kundu 2005; Molina, Salvati and Pratesi 2009).
 
     Parameters
     ----------

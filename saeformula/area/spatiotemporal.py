@@ -37,7 +37,7 @@ class SpatioTemporalPredictor(SarPredictor):
         """Return the residuals y − θ̂ over their standard deviations, and predicted innovations.
 
         Decorrelating them jointly would need a matrix over all the cells, so each pool is only
-        centred and rescaled (Carpenter, Goldstein and Rasbash 2003). The predictions are taken
+        centred and rescaled. The predictions are taken
         per unit of their variance, so they exist where that is estimated as zero.
         """
         within, solution, psi = self.model.within, self.solution, self.fit.psi

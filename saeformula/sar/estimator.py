@@ -21,6 +21,8 @@ _TOLERANCE, _REPLICATE_TOLERANCE = 1e-7, 1e-3
 # this in the search's coordinates, the correlations are started from other values too.
 _FLAT = 0.25
 _OTHER_STARTS = np.array([[-2.0, 1.0], [2.0, -1.0], [2.0, 1.5]])
+# A map this small is searched from all the starts at once, as they share the cost of the calls.
+_SMALL_MAP = 100
 
 
 @dataclass(frozen=True)
@@ -124,13 +126,14 @@ class Estimator:
 
     def fit(self, y: Array) -> tuple[Array, Array]:
         """Return ψ̂ (1, k) and whether it converged, for least-squares residuals ``y`` (1, n, T)."""
-        start = self._start(y)
-        found = [self._search(y, start, _TOLERANCE)]
-        if not found[0].sharp[0]:
-            correlations = np.unique(_OTHER_STARTS[:, : len(self._ranges)], axis=0)
-            starts = np.repeat(start, len(correlations), axis=0)
-            starts[:, 1::2] = correlations
-            found.append(self._search(np.repeat(y, len(starts), axis=0), starts, _TOLERANCE))
+        others = np.unique(_OTHER_STARTS[:, : len(self._ranges)], axis=0)
+        y = np.repeat(y, 1 + len(others), axis=0)
+        starts = self._start(y)
+        starts[1:, 1::2] = others
+        first = len(y) if self.model.process.n <= _SMALL_MAP else 1
+        found = [self._search(y[:first], starts[:first], _TOLERANCE)]
+        if first < len(y) and not found[0].sharp[0]:
+            found.append(self._search(y[first:], starts[first:], _TOLERANCE))
         value = np.concatenate([peaks.value for peaks in found])
         converged = np.concatenate([peaks.converged for peaks in found])
         # Among searches that reached the same top, the first that converged.

@@ -18,7 +18,7 @@ from saeformula.numerics.arrays import Array, blocks
 from saeformula.sar.likelihood import Solution
 from saeformula.sar.process import multiply
 
-_FEWEST_COLUMNS = 64
+_BLOCK_COLUMNS = 128
 
 
 class Sweep:
@@ -47,7 +47,7 @@ class Sweep:
         self.g1_slopes, self.g1_bends = np.empty((n, 2)), np.empty((n, 2))
         self.gaps = np.empty((n, 2, 2))
         self._traces = np.zeros((solution.model.n_parameters,) * 2)
-        for part in blocks(n, n, max(2**16, _FEWEST_COLUMNS * n)):
+        for part in blocks(n, 1, _BLOCK_COLUMNS):
             self._reduce(part)
 
     def _reduce(self, part: slice) -> None:

@@ -175,4 +175,7 @@ class Solution:
         gamma = self._period_covariance
         gain = gamma @ self.pooled.inverse
         given_v = np.einsum("rntt->rnt", gamma) - (gain * gamma).sum(axis=-1)
+        # The same for an observed cell, without the cancellation where Γ is far above D.
+        observed = np.einsum("rntt->rnt", gain) * self.model.within.variances
+        given_v = np.where(self.model.within.observed, observed, given_v)
         return spatial * (1 - gain.sum(axis=-1)) ** 2 + given_v
