@@ -367,6 +367,18 @@ def test_a_negative_power_has_no_mean_but_has_poverty_measures():
             call()
 
 
+def test_a_response_that_is_logged_twice_is_reported():
+    with pytest.warns(sae.DataWarning, match="logarithm already"):
+        sae.ebp("log(y) ~ x | area", SURVEY)
+
+
+def test_the_interval_allows_for_an_area_variance_of_zero():
+    with pytest.warns(sae.BoundaryWarning, match="estimated as zero"):
+        res = sae.ebp("y ~ x | area", SURVEY.assign(area=np.arange(len(SURVEY)) % 5)).fit()
+    own, plug_in = (np.diff(res.pred_int(0.1, m, n_boot=300, rng=0)) for m in (None, "mse"))
+    assert (own > 1.3 * plug_in).all()
+
+
 def test_arrays_give_the_same_fit():
     exog = SURVEY[["x"]].assign(const=1.0)
     arrays = sae.EmpiricalBest(SURVEY["y"], exog, SURVEY["area"], transform="BoxCox").fit()

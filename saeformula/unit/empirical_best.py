@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from numbers import Integral
 from typing import Any, Self
 
@@ -35,6 +36,11 @@ from saeformula.unit.poverty.survey import SurveyFit
 from saeformula.unit.statistics import UnitStatistics
 
 DEFAULT_INDICATORS = ("mean", "headcount", "poverty_gap")
+ZERO_VARIANCE = (
+    "The area variance sigma2_v is estimated as zero, so every estimate rests on the regression "
+    "alone. The fit is valid, but mse() then draws no area effects and may be too small. "
+    "pred_int() allows for this; for area means, sae.ner has method='reml-yl'."
+)
 
 
 class EmpiricalBest(Model):
@@ -186,13 +192,6 @@ def _record(survey: SurveyFit, method: str, at_limit: bool) -> FitRecord:
     )
 
 
-ZERO_VARIANCE = (
-    "The area variance sigma2_v is estimated as zero, so every estimate rests on the regression "
-    "alone. The fit is valid, but its bootstrap draws no area effects and may understate the "
-    "errors; for area means, sae.ner with method='reml-yl' gives a strictly positive variance."
-)
-
-
 def _layout(predictor: BestPredictor) -> Layout:
     names = pd.Index([one.name for one in predictor.indicators], name="indicator")
     n = np.repeat(predictor.sample_only.n, len(names))
@@ -231,11 +230,9 @@ class IndicatorPrediction(AreaPrediction):
             self._best.census.store.sort(plan.progress)
         return super()._mse(method, plan, argument)
 
+    @functools.wraps(AreaPrediction.summary_frame)
     def summary_frame(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        """Return the table for a report; see `AreaPrediction.summary_frame`.
-
-        One bootstrap gives both the MSEs and the intervals.
-        """
+        # A census bootstrap is slow, so one serves both the MSEs and the intervals.
         best = self._best
         predictor = best.sharing_draws() if self._predictor is best else self._predictor
         sharing = IndicatorPrediction(predictor, self._layout)

@@ -43,7 +43,7 @@ class DirectEstimator:
                 )
         if others := [self._indicators[k] for k in self._others]:
             units = self._by_domain(responses)
-            for domain in np.flatnonzero(self.n):
+            for domain in np.flatnonzero(self.n).tolist():
                 y, weights = units.of(domain)
                 values[:, domain, self._others] = Evaluator(others, weights)(y.copy())
         values[:, self.n == 0] = np.nan
@@ -63,7 +63,7 @@ class DirectEstimator:
                 variances[:, k] = self._sums(squares, 2)[0]
         if self._others:
             units = self._by_domain(response)
-            for domain in np.flatnonzero(self.n > 1):
+            for domain in np.flatnonzero(self.n > 1).tolist():
                 (y,), weights = units.of(domain)
                 variances[domain, self._others] = self._resampled_variance(y, weights)
         return np.sqrt(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from saeformula.errors import DataError, OptionError, choose, count
+from saeformula.errors import DataError, DataWarning, OptionError, choose, count, warn
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.transforms import BOX_COX, TRANSFORMS, PowerTransform, Transform
@@ -25,6 +26,7 @@ from saeformula.unit.statistics import UnitStatistics
 
 CRITERIA = ("ml", "skewness")
 _STEP = 1e-5
+_LOGGED = re.compile(r"(np\.)?log(1p|2|10)?\(")
 
 
 def _number_or_criterion(value: Any, argument: str) -> float | str:
@@ -72,7 +74,13 @@ class Choice:
         return [name for name in ("power", "shift") if isinstance(getattr(self, name), str)]
 
     def require_domain(self, sample: Sample) -> None:
-        """Refuse responses that the transform is not defined for."""
+        """Refuse responses that the transform is not defined for, and warn of a double log."""
+        if self.transform.name != "none" and _LOGGED.match(sample.endog_name):
+            warn(
+                f"The response {sample.endog_name!r} is a logarithm already. It is transformed "
+                "again, and every indicator is on its scale. Write the response without the log.",
+                DataWarning,
+            )
         if self.transform.name == "none" or isinstance(self.shift, str):
             return
         if (bad := sample.endog + self.shift <= 0).any():
