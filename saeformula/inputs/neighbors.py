@@ -156,7 +156,8 @@ def _from_pairs(frame: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index]:
 
 def _from_lists(lists: Any) -> tuple[sparse.csr_array, pd.Index]:
     codes = {name: code for code, name in enumerate(_distinct(lists.keys()))}
-    rows, columns, weights = [], [], []
+    rows, columns = [], []
+    weights: list[Any] = []
     for row, (area, around) in enumerate(lists.items()):
         if isinstance(around, str) or not isinstance(around, Iterable):
             raise DataError(

@@ -145,7 +145,8 @@ class SarPredictor(Predictor[SarData, SarFit]):
 
     def resample(self, size: int, rng: np.random.Generator) -> tuple[SarData, Array]:
         """Draw errors and innovations from the `residual_pools`."""
-        return self._draw(self.fit, size, [partial(rng.choice, pool) for pool in self._pools])
+        draws: list[Any] = [partial(rng.choice, pool) for pool in self._pools]
+        return self._draw(self.fit, size, draws)
 
     def coefficient_mse(self, solution: Solution) -> Array:
         """Return g2 = d'Cov(β̂)d, where d is c less the BLUP of the effects applied to X."""
