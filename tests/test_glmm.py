@@ -108,6 +108,16 @@ def test_one_row_an_area_keeps_its_order_and_its_unsampled_areas():
     assert_allclose(same.eblup, res.eblup, rtol=1e-7)
 
 
+@both_families
+def test_huge_counts_give_the_regression_on_the_link(family):
+    table, rng = count_table(), np.random.default_rng(1)
+    link = table["x"] / 3 - 1 + rng.normal(size=30) / 2
+    res = fit(family, table.assign(n=1e9, y=np.round(1e9 * MEAN[family](link))))
+    line = np.polyfit(table["x"], link, 1)
+    assert_allclose(res.params, line[::-1], rtol=1e-5)
+    assert_allclose(res.vcomp, np.var(link - np.polyval(line, table["x"])), rtol=1e-5)
+
+
 def test_grouped_trials_equal_their_units():
     table = row_table()
     units = table.loc[table.index.repeat(table["n"])]

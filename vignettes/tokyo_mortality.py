@@ -40,10 +40,10 @@ overall = sae.conjugate(formula, tokyo, size="expected").fit()
 print(overall.summary())
 
 # %% [markdown]
-# The regression counts for as much as 168 expected deaths (`nu`). But need one regression hold across
-# the whole region? `gweb` fits it again around every municipality, and chooses
-# how far to look by cross-validation. In some neighbourhoods the regression explains all the
-# variation, which is a valid fit; we silence the warning that says so.
+# The regression counts for as much as 168 expected deaths (`nu`). But need one regression hold
+# across the whole region? `gweb` fits it again around every municipality, and chooses how far to
+# look by cross-validation. In some neighbourhoods the regression explains all the variation, which
+# is a valid fit; we silence the warning that says so.
 
 # %%
 warnings.simplefilter("ignore", sae.BoundaryWarning)

@@ -25,7 +25,7 @@ from saeformula.numerics.linalg import RowProducts, orthonormal_basis
 from saeformula.numerics.targets import Rows
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.record import FitRecord
-from saeformula.results.results import SAEResults, area_layout
+from saeformula.results.results import area_layout
 from saeformula.uncertainty import mse
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.predictor import CmseMethod, MseMethod, MseTerms
@@ -136,7 +136,7 @@ class ConjugateEB(ConjugateModel):
         sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
         return cls._from_sample(sample, family=family)
 
-    def fit(self, method: str = "ml") -> SAEResults:
+    def fit(self, method: str = "ml") -> ConjugateResults:
         """Estimate β and ν by maximum marginal likelihood, the only ``method``."""
         choose(method, ["ml"], "method")
         predictor = self._fit_globally()

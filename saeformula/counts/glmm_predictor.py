@@ -194,8 +194,9 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
     def _tabulate(self, params: Array) -> Tabulated:
         integrand = Integrand(self.estimation.cells, params, self.data.total)
         mode, sd = integrand.mode()
-        u, position = mode[..., None] + sd[..., None] * GRID, self.target.position
-        probability = grid_probabilities(integrand.log_density(u)[position, 0])
+        steps, position = sd[..., None] * GRID, self.target.position
+        u = mode[..., None] + steps
+        probability = grid_probabilities(integrand.log_density(mode, steps)[position, 0])
         link = np.maximum.accumulate(self._rest_link(params, u[position])[:, 0], axis=1)
         return Tabulated(self.family, link, probability)
 

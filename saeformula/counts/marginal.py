@@ -61,7 +61,7 @@ class Cells:
     def total(self, function: Callable[[Array], Array], eta: Array, effects: Array) -> Array:
         """Return Σ weight · function(η + effect) by area, for ``effects`` (areas, R, Q).
 
-        ``function`` is the family's cumulant, mean or variance. For Poisson all three are exp,
+        ``function`` is the family's mean or its variance. For Poisson both are exp,
         and the sum over rows is taken once for all effects.
         """
         if isinstance(self.family, Poisson):
@@ -111,23 +111,31 @@ class Integrand:
                 break
         return u, curvature**-0.5
 
-    def log_density(self, u: Array) -> Array:
-        """Return the log joint density at ``u`` (areas, R, Q), less the terms free of u."""
-        effects = self.sigma[:, None] * u
-        cumulants = self.cells.total(self.cells.family.cumulant, self.eta, effects)
-        return self.area_total[..., None] * effects - cumulants - u * u / 2
+    def log_density(self, mode: Array, steps: Array) -> Array:
+        """Return the log density at ``mode`` + ``steps`` (areas, R, Q), less that at the mode.
+
+        The difference is taken analytically, as with large counts both are huge.
+        """
+        cells, shifts = self.cells, self.sigma[:, None] * steps
+        mean = cells.family.mean(self.eta + (self.sigma * mode)[cells.codes])
+        growth = np.expm1(np.minimum(shifts, 300.0))
+        if isinstance(cells.family, Poisson):
+            rise = cells.add(mean)[..., None] * growth
+        else:
+            rise, mean = np.empty(steps.shape), np.minimum(mean, 1 - 1e-15)[..., None]
+            for nodes in blocks(steps.shape[2], mean.size, _CACHE_CELLS):
+                rise[..., nodes] = cells.add(np.log1p(mean * growth[cells.codes, :, nodes]))
+        return self.area_total[..., None] * shifts - rise - steps * (mode[..., None] + steps / 2)
 
     def effects(self, n_nodes: int) -> Effects:
         """Centre and scale the rule at each mode (Liu and Pierce 1994)."""
-        (nodes, weights), (mode, sd) = gauss_hermite(n_nodes), self.mode()
-        u = mode[..., None] + sd[..., None] * nodes
-        height = self.log_density(u) + (nodes**2 / 2 + np.log(weights))
-        # The middle node of an odd rule is the mode.
-        top = height[..., n_nodes // 2]
-        mass = np.exp(height - top[..., None])
-        whole = mass @ np.ones(n_nodes)
-        fixed = self.indicator @ (self.total * self.eta)
-        return Effects(u, mass / whole[..., None], fixed + top + np.log(whole * sd))
+        cells, (nodes, weights), (mode, sd) = self.cells, gauss_hermite(n_nodes), self.mode()
+        steps = sd[..., None] * nodes
+        mass = np.exp(self.log_density(mode, steps) + (nodes**2 / 2 + np.log(weights)))
+        whole, eta = mass @ np.ones(n_nodes), self.eta + (self.sigma * mode)[cells.codes]
+        top = self.indicator @ (self.total * eta) - cells.add(cells.family.cumulant(eta))
+        log_likelihood = top - mode**2 / 2 + np.log(whole * sd)
+        return Effects(mode[..., None] + steps, mass / whole[..., None], log_likelihood)
 
     def _row_sums(self, effects: Effects) -> tuple[Array, Array]:
         """Return Σ n·h·(x, 1) at each node, and each row's E[n·h'·uᵏ] for k = 0, 1, 2."""
