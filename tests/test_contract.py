@@ -14,7 +14,9 @@ from tests.support import quiet
 
 pytestmark = quiet
 COLUMNS = "n sampled direct direct_se estimate mse se cv lower upper"
-MSE_METHODS = "analytic bootstrap bootstrap-bc double-bootstrap jackknife nonparametric sure"
+MSE_METHODS = (
+    "analytic bootstrap bootstrap-bc double-bootstrap jackknife nonparametric nonparametric-bc sure"
+)
 INTERVALS = "corrected bootstrap yl posterior mse naive direct"
 QUICK = {"n_boot": 40, "rng": 0}
 

@@ -30,8 +30,7 @@ from saeformula.model import Model
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows, at_positions
-from saeformula.results.layout import Layout
-from saeformula.results.panel import panel_layout
+from saeformula.results.layout import Layout, panel_layout
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.results import SAEResults
 

@@ -13,6 +13,7 @@ from saeformula.blockwise.likelihood import BlockData, BlockModel
 from saeformula.blockwise.moments import UnstructuredMoments
 from saeformula.blockwise.predictor import BlockPredictor
 from saeformula.blockwise.record import record_fit
+from saeformula.blockwise.regions import MultivariatePrediction
 from saeformula.blockwise.structures import Unstructured
 from saeformula.blockwise.terms import BlockTarget, diagonal
 from saeformula.errors import DataError, choose, count
@@ -29,7 +30,6 @@ from saeformula.model import Model
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows, at_positions
-from saeformula.results.joint import MultivariatePrediction
 from saeformula.results.layout import Layout
 from saeformula.results.results import SAEResults
 

@@ -12,8 +12,8 @@ from saeformula.inputs.population import Population, read_rows
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
+from saeformula.results.layout import area_layout
 from saeformula.results.prediction import AreaPrediction
-from saeformula.results.results import area_layout
 from saeformula.sar.analytic import SpatialPredictor
 from saeformula.sar.model import MappedModel, MappedResults
 

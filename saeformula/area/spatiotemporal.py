@@ -21,7 +21,7 @@ from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_for
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
 from saeformula.oneway.predictor import standardise
-from saeformula.results.panel import panel_layout
+from saeformula.results.layout import panel_layout
 from saeformula.results.prediction import AreaPrediction
 from saeformula.sar.model import MappedModel, MappedResults
 from saeformula.sar.predictor import SarPredictor

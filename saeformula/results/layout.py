@@ -11,7 +11,10 @@ import pandas as pd
 
 from saeformula.errors import DataError
 from saeformula.inputs import frames, labels
+from saeformula.inputs.panel import Panel
+from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import at_positions
 
 
 @dataclass(frozen=True)
@@ -117,3 +120,39 @@ class Layout:
             if own and value.reset_index(drop=True).equals(column.reset_index(drop=True)):
                 value = column
         return labels.column_by_area(value, self.index, argument)
+
+
+def reported_sizes(sample: Sample) -> Array:
+    """Return each area-level row's ``size``: NaN if not given, and 0 if the row is unsampled."""
+    n = np.where(sample.sampled, sample.numbers.get("size", np.nan), 0)
+    return n.astype(np.int64) if np.isfinite(n).all() and not (n % 1).any() else n
+
+
+def area_layout(sample: Sample, areas: pd.Index, position: Array) -> Layout:
+    """Label one estimate per area; ``position`` finds the areas in the sample."""
+    sampled = np.bincount(sample.codes, sample.sampled) > 0
+    n = reported_sizes(sample) if sample.level == "area" else sample.counts
+    table = sample.table if sample.level == "area" and areas is sample.areas else None
+    return Layout(
+        areas,
+        at_positions(n, position, 0),
+        at_positions(sampled, position, False),
+        source=None if table is None else table.set_axis(areas),
+    )
+
+
+def panel_layout(
+    sample: Sample, panel: Panel, rows: Array | None = None, table: pd.DataFrame | None = None
+) -> Layout:
+    """Label one estimate per row of ``panel``, by area and period.
+
+    For the panel of a new ``table``, ``rows`` finds each of its rows in the sample, or is -1.
+    """
+    n, sampled = reported_sizes(sample), sample.sampled
+    if rows is None:
+        table = sample.table
+    else:
+        n, sampled = at_positions(n, rows, 0), at_positions(sampled, rows, False)
+    index = panel.index
+    source = None if table is None else pd.DataFrame(table).set_axis(index)
+    return Layout(index, n, sampled, has_time=True, source=source)

@@ -111,8 +111,9 @@ class AreaPrediction(PredictionReports):
         ----------
         method : str, optional
             ``"analytic"`` (the default where the model has it), ``"bootstrap"``,
-            ``"bootstrap-bc"``, ``"double-bootstrap"``, ``"jackknife"``, ``"nonparametric"``
-            or ``"sure"``. A method that the model lacks raises an error that lists its own.
+            ``"bootstrap-bc"``, ``"double-bootstrap"``, ``"jackknife"``, ``"nonparametric"``,
+            ``"nonparametric-bc"`` or ``"sure"``. A method that the model lacks raises an error
+            that lists its own.
         n_boot, rng, n_jobs, progress
             Resampling options; see the class.
 

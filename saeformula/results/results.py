@@ -16,7 +16,7 @@ from saeformula.inputs.population import Population, read_population, read_rows,
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows, at_positions
-from saeformula.results.layout import Layout
+from saeformula.results.layout import Layout, area_layout
 from saeformula.results.prediction import AreaPrediction, check_alpha
 from saeformula.results.record import FitRecord
 from saeformula.results.reporting import FitReports
@@ -27,23 +27,6 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
     from saeformula.model import Model
-
-
-def area_layout(sample: Sample, areas: pd.Index, position: Array) -> Layout:
-    """Label one estimate per area; ``position`` finds the areas in the sample."""
-    sampled = np.bincount(sample.codes, sample.sampled) > 0
-    n = sample.counts
-    if sample.level == "area":
-        n = np.where(sampled, sample.numbers.get("size", np.nan), 0)
-        if np.isfinite(n).all() and not (n % 1).any():
-            n = n.astype(np.int64)
-    own = sample.level == "area" and areas is sample.areas
-    return Layout(
-        areas,
-        at_positions(n, position, 0),
-        at_positions(sampled, position, False),
-        source=sample.table.set_axis(areas) if own and sample.table is not None else None,
-    )
 
 
 class SAEResults(AreaPrediction, FitReports):

@@ -45,7 +45,8 @@ def _facts(results: SAEResults) -> Table:
     if n_sampled < len(sample.areas):
         left.append(("Unsampled areas", f"{len(sample.areas) - n_sampled:,}"))
     if sample.level != "area":
-        counts = sample.counts
+        counts = np.bincount(sample.codes[sample.sampled])
+        counts = counts[counts > 0]
         left.append(("Observations", f"{results.nobs:,}"))
         left.append(
             ("Per area", f"{counts.min():,} to {counts.max():,}, median {np.median(counts):g}")

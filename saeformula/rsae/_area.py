@@ -13,7 +13,7 @@ from saeformula.numerics.arrays import Array
 from saeformula.oneway.predictor import OneWayPredictor
 from saeformula.results.results import SAEResults
 from saeformula.rsae._arguments import read_formula
-from saeformula.rsae._lists import RList, area_level_result
+from saeformula.rsae._lists import RList, area_level_result, unfloored_mse
 from saeformula.uncertainty.engine import Plan, replicate_means
 from saeformula.uncertainty.mse import Replicates
 
@@ -87,7 +87,4 @@ def mseFH(
 ) -> RList:
     """Return `eblupFH` as ``est``, and the analytic ``mse``."""
     res, est = _fit(formula, vardir, method, B, data, rng)
-    terms = res._predictor.terms()
-    # R has no floor, so ours applies only where R's MSE would be negative.
-    mse = terms.g1 + terms.g2 + 2 * terms.g3 - terms.bias
-    return RList(est=est, mse=mse if (mse > 0).all() else np.where(mse > 0, mse, res.mse()))
+    return RList(est=est, mse=unfloored_mse(res, res._predictor.terms()))

@@ -6,9 +6,12 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from saeformula.numerics.arrays import Array
 from saeformula.results.results import SAEResults
+from saeformula.uncertainty.predictor import MseTerms
 
 
 class RList(dict[str, Any]):
@@ -58,3 +61,9 @@ def area_level_result(res: SAEResults, heading: dict[str, Any], **variances: Any
         goodness=pd.Series({"loglike": res._record.full_llf, "AIC": res.aic, "BIC": res.bic}),
     )
     return RList(eblup=res.eblup.to_numpy(copy=True), fit=fit)
+
+
+def unfloored_mse(res: SAEResults, terms: MseTerms) -> Array:
+    """Return the analytic MSE as R does, with our floor only where R's would be negative."""
+    mse = terms.g1 + terms.g2 + 2 * terms.g3 - terms.bias
+    return mse if (mse > 0).all() else np.where(mse > 0, mse, res.mse("analytic"))

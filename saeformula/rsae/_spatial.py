@@ -10,9 +10,9 @@ from scipy import sparse
 
 from saeformula.area.spatial import SpatialFayHerriot
 from saeformula.area.spatiotemporal import SpatioTemporalFayHerriot
-from saeformula.errors import choose
+from saeformula.errors import MethodWarning, choose, warn
 from saeformula.rsae._arguments import read_formula
-from saeformula.rsae._lists import RList, area_level_result
+from saeformula.rsae._lists import RList, area_level_result, unfloored_mse
 from saeformula.uncertainty.engine import Plan
 
 _COMPONENTS = {"sigma2_v": "sigma21", "rho": "rho1", "sigma2_t": "sigma22", "rho_t": "rho2"}
@@ -62,7 +62,13 @@ def mseSFH(
 ) -> RList:
     """Return `eblupSFH` as ``est``, and the analytic ``mse``."""
     res, est = _fit_spatial(formula, vardir, proxmat, method, data)
-    return RList(est=est, mse=res.mse("analytic").to_numpy(copy=True))
+    if res._predictor.kept_share < 1:
+        warn(
+            "The standard error of the spatial correlation exceeds its distance from ±1, where "
+            "R's analytic MSE can be far too large. Use pbmseSFH, or sae.spatial_fh's bounded one.",
+            MethodWarning,
+        )
+    return RList(est=est, mse=unfloored_mse(res, res._predictor.expansion(bounded=False)))
 
 
 def pbmseSFH(

@@ -38,7 +38,7 @@ class SpatialPredictor(SarPredictor):
         return invert(self.sweep.information(restricted=True), free)
 
     @property
-    def _kept_share(self) -> float:
+    def kept_share(self) -> float:
         """The share of ρ̂'s asymptotic variance that keeps its standard error inside ρ's range."""
         (sigma2, rho), variance = self.fit.psi[0], self._covariance[1, 1]
         room = (sigma2 * (1 / self.model.process.radius - abs(rho))) ** 2
@@ -51,9 +51,9 @@ class SpatialPredictor(SarPredictor):
         error passes the nearer one. ``bounded`` adds the information on ρ that prevents this.
         """
         covariance, sweep, area = self._covariance, self.sweep, self.cells.area
-        if bounded and self._kept_share < 1:
+        if bounded and self.kept_share < 1:
             through_rho = np.outer(covariance[1], covariance[1]) / covariance[1, 1]
-            covariance = covariance - (1 - self._kept_share) * through_rho
+            covariance = covariance - (1 - self.kept_share) * through_rho
         slopes = sweep.g1_slopes[area]
         bias = sweep.g1_bends[area] @ (covariance[1] * [1, 0.5]) / (self.fit.psi[0, 0] or 1.0)
         if not self.model.restricted:
@@ -73,7 +73,7 @@ class SpatialPredictor(SarPredictor):
     def _analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + 2·g3 − g4 − ∇g1'b. Unlike Fay-Herriot's, it may be below g1 + g2."""
         terms = self.terms()
-        if self._kept_share < 1:
+        if self.kept_share < 1:
             warn(
                 "The standard error of rho exceeds its distance from ±1, where the analytic MSE "
                 "breaks down, so that distance was used in its place. mse('bootstrap-bc') needs "
