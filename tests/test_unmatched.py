@@ -187,6 +187,13 @@ def test_the_estimates_have_the_stated_bias_variance_and_mse(method):
     assert_allclose(res.mse_terms.sum(axis=1).mean(), squared, rtol=0.03)
 
 
+def test_the_equations_warn_where_their_expansion_fails():
+    table = positive_table().assign(y=lambda t: t["y"] * np.exp(2 * np.sin(t.index)))
+    with pytest.warns(sae.MethodWarning, match=r"Use fit\('ml'\)"):
+        overstated = fit(table).mse()
+    assert overstated.sum() > fit(table, "ml").mse().sum()
+
+
 def test_with_precise_estimates_it_is_the_transformed_model():
     table = positive_table().assign(D=lambda t: t["D"] * 1e-6)
     table.loc[4, "y"] = np.nan

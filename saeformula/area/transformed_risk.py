@@ -53,7 +53,11 @@ def _leading(model: TransformedPredictor, fit: OneWayFit) -> Array:
 
 
 def _analytic(model: TransformedPredictor, predictor: AnyPredictor) -> Array:
-    """Return the second-order unbiased risk of ``hb``, plus the loss of any move away from it."""
+    """Return the second-order unbiased risk of ``hb``, plus the loss of any move away from it.
+
+    A move also costs K3 = E(θ̂ − θ̃)·log(moved θ̂ over θ̂). That is taken as the bias of ``hb``
+    times the observed log ratio; the bootstrap counts their covariance too.
+    """
     linear, error = model.linear, model.regression_error
     terms, (shrinkage, w) = linear.terms(), model.weights(model.fit.ratio)
     leverage, spread, drift = error.covariance[0, 0], error.covariance[1, 1], error.bias[1]
@@ -61,9 +65,11 @@ def _analytic(model: TransformedPredictor, predictor: AnyPredictor) -> Array:
     plug_in = g1 + terms.g2 + terms.g3 + spread * squared * (1 - shrinkage / 2) ** 2
     bias = g1 * leverage / 2 + (g1 / 2 + squared) * drift
     bias += spread / 2 * (g1 / 4 + squared - 2 * squared * w)
-    risk = _marginal_mean(model, model.fit)[0] / 2 * bias_corrected(plug_in, bias)
+    mean, pull = _marginal_mean(model, model.fit)[0], shrinkage * (1 - shrinkage / 2)
+    excess = shrinkage * leverage + pull * (drift + spread * (pull + (1 - shrinkage) ** 2) / 2)
     best = model.scale.moments(linear.estimate, g1 + terms.g2)[0]
-    return risk + loss(predictor.estimate, best)
+    move = loss(predictor.estimate, best) + mean * excess * np.log(predictor.estimate / best)
+    return mean / 2 * bias_corrected(plug_in, bias) + move
 
 
 def _direct(model: TransformedPredictor) -> Array:

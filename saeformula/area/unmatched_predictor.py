@@ -18,7 +18,7 @@ from saeformula.area.unmatched_fit import (
     estimating_equations,
     maximum_likelihood,
 )
-from saeformula.errors import EstimationError
+from saeformula.errors import EstimationError, MethodWarning, warn
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.link_posterior import effect_quantiles, log_density, posterior_moments
 from saeformula.numerics.targets import Target, at_positions
@@ -187,13 +187,26 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         g3 = error.weigh(means.sensitivity) - g2
         return MseTerms(means.leading.value, g2, g3, error.bias_of(means.leading) + g3)
 
+    def _warn_of_heavy_tails(self) -> None:
+        """The equations' variance grows as exp(4A), from values too rare to be in any sample."""
+        variance, spread = self.fit.variance[0, 0], np.sqrt(self.moments[0][-1, -1])
+        if not self.fit.by_likelihood[0] and variance > 0.75 and spread > variance / 2:
+            warn(
+                f"With sigma2_v as large as {variance:.2g}, the analytic formulas of method 'ee' "
+                "overstate its standard error and the MSE. Use fit('ml'), which is also more "
+                "precise here, or mse('bootstrap-bc').",
+                MethodWarning,
+            )
+
     def _analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + g3, less the bias of ĝ1."""
+        self._warn_of_heavy_tails()
         terms = self.terms()
         return less_bias(terms.g1 + terms.g2 + terms.g3, terms.bias - terms.g3)
 
     def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
         """Do the same given the area's y, which adds its own pull to the parameters' bias."""
+        self._warn_of_heavy_tails()
         eta, variance, y = (
             self._eta(self.fit)[0],
             self.fit.variance[0],
