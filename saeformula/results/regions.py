@@ -98,6 +98,11 @@ def benchmark(
         mse = None
     elif mse is None:
         mse = _repeatable_mse(predictor)
+    if mse is not None and not (np.isfinite(mse) & (mse >= 0)).all():
+        raise DataError(
+            f"Benchmarking by {method!r} shares the gap by MSE, which is infinite or negative "
+            "here. Pass other values as mse=, such as cmse(), or use method='difference'."
+        )
     result = Benchmarked(predictor, regions, method, goal, movable, mse)
     low, high = predictor.support
     if (outside := ~((low <= result.estimate) & (result.estimate <= high))).any():
