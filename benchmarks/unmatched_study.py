@@ -73,7 +73,8 @@ def spline_study(samples):
     rng = np.random.default_rng(SEED)
     x, variances = rng.normal(size=50), rng.uniform(5, 15, 50)
     exog = np.column_stack([np.ones(50), x])
-    print(f"{samples:,} samples of 50 areas; θ = L(x + v), x ~ N(0, 1), v ~ N(0, 0.09).\n")
+    print(f"{samples:,} samples of 50 areas; θ = L(x + v), x ~ N(0, 1), v ~ N(0, 0.09).")
+    print("The chains are short, 400 draws each; `unmixed` is the share that warned of it.\n")
     print("| true link | MSE, log link | MSE, spline | difference (s.e.) | coverage | unmixed |")
     print("|---|--:|--:|--:|--:|--:|")
     for name, inverse in TRUE_LINKS.items():
