@@ -144,14 +144,14 @@ def main():
     scenarios = [
         one
         for one in all_scenarios()
-        if not args.only or {one.name, one.name.split(",")[0]} & set(args.only)
+        if not args.only or {one.name, one.name.split()[0].rstrip(",")} & set(args.only)
     ]
-    tasks = (
-        delayed(run_cell)(one, setting, args.scale) for one in scenarios for setting in settings
-    )
+    plan = [(one, [s for s in one.settings if s in settings]) for one in scenarios]
+    tasks = (delayed(run_cell)(one, s, args.scale) for one, chosen in plan for s in chosen)
     cells = Parallel(args.jobs, return_as="generator")(tasks)
-    for scenario in scenarios:
-        report(scenario, settings, [next(cells) for _ in settings], args.scale)
+    for scenario, chosen in plan:
+        if chosen:
+            report(scenario, chosen, [next(cells) for _ in chosen], args.scale)
 
 
 if __name__ == "__main__":

@@ -57,7 +57,8 @@ class Scenario:
     ``draw(setting, rng)`` simulates a survey, fits it, and returns the results (or a prediction)
     with the true targets, in the order of ``np.ravel(prediction.estimate)``. Methods that resample
     run on the first ``resampled`` of the ``samples`` only, with ``n_boot`` replicates. Choose the
-    three so that one setting takes about 15 s.
+    three so that one setting takes about 15 s. A variant, named "model, variant", runs in the two
+    normal settings with 50 areas only, unless ``everywhere`` is set.
     """
 
     name: str
@@ -65,6 +66,13 @@ class Scenario:
     samples: int = 1000
     resampled: int = 150
     n_boot: int = 119
+    everywhere: bool = False
+
+    @property
+    def settings(self):
+        if self.everywhere or "," not in self.name:
+            return SETTINGS
+        return [setting for setting in SETTINGS if setting.m == 50 and setting.normal]
 
 
 def all_scenarios():

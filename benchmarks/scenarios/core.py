@@ -44,13 +44,13 @@ def unit_survey(setting, rng, method="reml", weighted=False):
 
 SCENARIOS = [
     Scenario("fh", area_survey),
-    Scenario("fh, reml-yl", partial(area_survey, method="reml-yl"), resampled=100),
+    Scenario("fh, reml-yl", partial(area_survey, method="reml-yl"), 600, 60, everywhere=True),
     Scenario("fh, obp", partial(area_survey, method="obp"), samples=500),
-    Scenario("fh, hb", partial(area_survey, method="hb"), samples=300, resampled=40),
+    Scenario("fh, hb", partial(area_survey, method="hb"), 300, 20, everywhere=True),
     Scenario("fh, unsampled areas", partial(area_survey, unsampled=20), resampled=100),
     Scenario("fh, benchmarked", benchmarked),
     Scenario("fh, aggregated", aggregated),
     Scenario("ner", unit_survey),
     Scenario("ner, weighted", partial(unit_survey, weighted=True)),
-    Scenario("ner, hb", partial(unit_survey, method="hb"), samples=300, resampled=40),
+    Scenario("ner, hb", partial(unit_survey, method="hb"), 300, 20, everywhere=True),
 ]
