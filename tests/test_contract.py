@@ -107,6 +107,9 @@ def test_benchmark_and_aggregate(case):
     assert (before.summary_frame(**QUICK)["mse"] > 0).all()
     moved = res.benchmark(weights, 1.01 * before.estimate, by=region)
     assert_allclose(moved.estimate, 1.01 * res.estimate, rtol=1e-12)
+    # A shift that is large enough to show in the MSE through the noise of a short bootstrap.
+    shifted = before.estimate + np.sqrt(res.mse(**QUICK).mean()) / 2
+    moved = res.benchmark(weights, shifted, "difference", region)
     report = pickle.loads(pickle.dumps(moved)).summary_frame(**QUICK)
     assert (report["lower"] < report["upper"]).all()
     assert report["mse"].sum() > res.summary_frame(**QUICK)["mse"].sum()
