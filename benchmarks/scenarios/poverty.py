@@ -16,6 +16,9 @@ def poverty_survey(setting, rng, indicator, threshold=LINE, weighted=False, unsa
     m = setting.m + unsampled
     area, place = np.divmod(np.arange(m * UNITS), UNITS)
     x = setting.covariate(len(area))
+    if threshold != LINE:
+        # A line estimated from the survey needs a random sample, not the same units every time.
+        x = rng.permutation(x)
     centre = 3 + 0.3 * x + 0.4 * np.sqrt(setting.variance) * setting.noise(rng, m)[area]
     y = np.exp(centre + 0.4 * setting.noise(rng, len(area)))
     sampled = place < np.append(setting.sizes, np.zeros(unsampled))[area]
@@ -39,7 +42,7 @@ def poverty_survey(setting, rng, indicator, threshold=LINE, weighted=False, unsa
 
 def scenario(name, indicator, samples, n_boot=119, **options):
     draw = partial(poverty_survey, indicator=indicator, **options)
-    return Scenario(f"ebp, {name}", draw, samples=samples, resampled=samples, n_boot=n_boot)
+    return Scenario(f"ebp, {name}", draw, samples, samples, n_boot, everywhere=name == "headcount")
 
 
 SCENARIOS = [

@@ -47,18 +47,31 @@ class PovertyLine:
         median = Evaluator([Indicator("median", "quantile")], weights)
         return self.value * median(responses.copy())[:, 0]
 
-    def true(self, scale: Scale, centres: Array, error_sd: Array, weights: Array) -> Array:
-        """Return what `estimated` aims at, for sampled units with t ~ N(``centres``, σe²)."""
+    def true(
+        self,
+        scale: Scale,
+        centres: Array,
+        error_sd: Array,
+        weights: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Return what `estimated` aims at, for sampled units with t ~ N(``centres``, σe²).
+
+        The population's mix of areas and covariates is known only through the sample, so each
+        replicate draws one by the Bayesian bootstrap (Rubin 1981).
+        """
         if not self.is_relative:
             return np.full(len(centres), self.value)
-        shares = weights / weights.sum()
+        shares = weights * rng.standard_exponential(centres.shape)
+        shares /= shares.sum(axis=1, keepdims=True)
 
         def excess(t: Array, rows: Array) -> Array:
-            return ndtr((t[:, None] - centres[rows]) / error_sd[rows, None]) @ shares - 0.5
+            below = ndtr((t[:, None] - centres[rows]) / error_sd[rows, None])
+            return (below * shares[rows]).sum(axis=1) - 0.5
 
         # A median lies within one standard deviation of the mean.
-        mean, rows = centres @ shares, np.arange(len(centres))
-        spread = np.sqrt((centres - mean[:, None]) ** 2 @ shares + error_sd**2)
+        mean, rows = (centres * shares).sum(axis=1), np.arange(len(centres))
+        spread = np.sqrt(((centres - mean[:, None]) ** 2 * shares).sum(axis=1) + error_sd**2)
         ends = mean - spread, mean + spread
         median = find_roots(excess, *ends, *(excess(t, rows) for t in ends), atol=1e-9 * spread)
         return self.value * scale.inverse(median[:, None])[:, 0]

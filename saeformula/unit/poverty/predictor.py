@@ -170,7 +170,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         effects = effect_sd * rng.standard_normal((size, max(m, position.max() + 1)))
         y, centres = survey.draw(fit, effects[:, :m], rng)
         error_sd = np.broadcast_to(np.sqrt(fit.linear.scale), size)
-        line = self._line.true(fit.scale, centres, error_sd, self._weights)
+        line = self._line.true(fit.scale, centres, error_sd, self._weights, rng)
         law = survey.law(fit, effects[:, position], np.zeros((1, len(position))), line)
         truth_seed, seed = rng.integers(2**63, size=2).tolist()
         if census.n_units is None:
