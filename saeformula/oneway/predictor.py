@@ -294,6 +294,15 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         other.fit = other.refit(self.data)
         return other.retarget(self.target)
 
+    def _corrected_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Widen by the second-order terms, which `terms` withholds from the best predictor.
+
+        They assume the regression, so they are no MSE for a method meant to doubt it. Its
+        bootstrap assumes the regression too, and an interval from that covers too little.
+        """
+        half = intervals.corrected_half_width(self._terms, self.widest_half_width(alpha), alpha)
+        return self.within_support(self.estimate - half, self.estimate + half)
+
     def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
         """Calibrate (θ − θ̂)/√g1, under an estimator that keeps g1 positive."""
         if self.estimator.always_positive:
@@ -332,17 +341,14 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
 
     @property
     def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The corrected interval needs the analytic terms."""
-        methods: dict[str, IntervalMethod] = {
-            "corrected": intervals.corrected,
+        """Every estimator has the same intervals."""
+        return {
+            "corrected": OneWayPredictor._corrected_interval,
             "mse": intervals.from_mse,
             "bootstrap": OneWayPredictor._bootstrap_interval,
             "naive": intervals.naive,
             "direct": intervals.direct,
         }
-        if isinstance(self.estimator, BestPredictive):
-            del methods["corrected"]
-        return methods
 
 
 def standardise(values: Array) -> Array:

@@ -85,11 +85,11 @@ class NestedErrorPredictor(OneWayPredictor):
     def direct_se(self) -> Array:
         """Return the error of ȳ as an estimate of the target, from a pooled variance.
 
-        At the sample's own covariate means only e contributes. For a population the covariates
-        differ too, so the variance is that of y within areas.
+        At the sample's own covariate means only e contributes, plus the shift (x̄w − x̄)'β that
+        survey weights give ȳ. For a population the variance is that of y within areas.
         """
         if self.target.is_default:
-            return super().direct_se()
+            return np.hypot(super().direct_se(), (self.x - self.c) @ self.fit.beta[0])
         variance = self.units.within_variance * self.d * self.rest_share
         return np.where(self.sampled, np.sqrt(variance), np.nan)
 
