@@ -58,7 +58,8 @@ plt.show()
 # %% [markdown]
 # ## Hectares of corn: nested error
 #
-# In R: `pbmseBHF(CornHec ~ CornPix + SoyBeansPix, dom = County, meanxpop = Xmean, popnsize = Popn)`.
+# In R:
+# `pbmseBHF(CornHec ~ CornPix + SoyBeansPix, dom = County, meanxpop = Xmean, popnsize = Popn)`.
 # R reads the population means by position. Here they are joined by name.
 
 # %%
