@@ -28,12 +28,12 @@ if _typing.TYPE_CHECKING:
     from saeformula.area.multivariate import MultivariateFayHerriot, mfh
     from saeformula.area.spatial import SpatialFayHerriot, spatial_fh
     from saeformula.area.spatiotemporal import SpatioTemporalFayHerriot, spatiotemporal_fh
-    from saeformula.area.transformed import TransformedFayHerriot, transformed_fh
-    from saeformula.area.unmatched import UnmatchedFayHerriot, unmatched_fh
+    from saeformula.area.transformed.model import TransformedFayHerriot, transformed_fh
+    from saeformula.area.unmatched.model import UnmatchedFayHerriot, unmatched_fh
     from saeformula.counts.conjugate import ConjugateEB, conjugate
     from saeformula.counts.glmm import GeneralizedLinearMixed, glmm
     from saeformula.counts.gweb import GeographicallyWeightedEB, gweb
-    from saeformula.inputs.files import read_table
+    from saeformula.inputs.files.table import read_table
     from saeformula.report.comparison import compare
     from saeformula.report.selection import select
     from saeformula.results.prediction import AreaPrediction
@@ -113,12 +113,12 @@ _MODULES = {
     "area.multivariate": ["MultivariateFayHerriot", "mfh"],
     "area.spatial": ["SpatialFayHerriot", "spatial_fh"],
     "area.spatiotemporal": ["SpatioTemporalFayHerriot", "spatiotemporal_fh"],
-    "area.transformed": ["TransformedFayHerriot", "transformed_fh"],
-    "area.unmatched": ["UnmatchedFayHerriot", "unmatched_fh"],
+    "area.transformed.model": ["TransformedFayHerriot", "transformed_fh"],
+    "area.unmatched.model": ["UnmatchedFayHerriot", "unmatched_fh"],
     "counts.conjugate": ["ConjugateEB", "conjugate"],
     "counts.glmm": ["GeneralizedLinearMixed", "glmm"],
     "counts.gweb": ["GeographicallyWeightedEB", "gweb"],
-    "inputs.files": ["read_table"],
+    "inputs.files.table": ["read_table"],
     "report.comparison": ["compare"],
     "report.selection": ["select"],
     "results.prediction": ["AreaPrediction"],

@@ -244,6 +244,16 @@ def test_direct_estimates_and_the_relative_line_use_the_survey_weights():
     assert not report["sampled"].iloc[-1] and np.isnan(report["direct"].iloc[-1])
 
 
+def test_the_direct_interval_of_a_headcount_is_wilsons():
+    line = SURVEY["y"].quantile(0.2)
+    fit = sae.ebp(FORMULA, SURVEY).fit()
+    found = fit.get_prediction(census=CENSUS, indicators=["mean", "headcount"], threshold=line)
+    bounds = found.pred_int(0.1, "direct").xs("headcount", level="indicator")
+    for area, units in SURVEY.groupby("area"):
+        test = stats.binomtest(int((units["y"] < line).sum()), len(units))
+        assert_allclose(bounds.loc[area], test.proportion_ci(0.9, "wilson"), atol=1e-12)
+
+
 def profile(name, power, shift, survey):
     jacobian = (survey["y"] + shift) ** ((power or 0) - 1)
     if name == "dual":

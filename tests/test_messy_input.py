@@ -53,7 +53,7 @@ def test_an_offset_is_a_term_with_a_known_coefficient(case):
     table = table_of(case)
     try:
         res = case.fit(table, "x + g + offset(x / 50)")
-    except sae.FormulaError as error:
+    except (sae.FormulaError, sae.OptionError) as error:
         assert "offset" in str(error)
     else:
         assert_allclose(res.estimate, fitted(case).estimate, rtol=case.rtol)

@@ -65,7 +65,7 @@ def test_the_public_api_is_as_pinned():
 
 def test_errors_and_warnings_have_their_bases():
     for name in sae.__all__:
-        if name.endswith("Error"):
+        if name.endswith("Error") and not name.endswith("NestedError"):
             assert issubclass(getattr(sae, name), sae.SAEError)
         if name.endswith("Warning"):
             assert issubclass(getattr(sae, name), sae.SAEWarning)

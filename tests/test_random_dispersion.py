@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 
 import saeformula as sae
 from saeformula.numerics.arrays import take
-from saeformula.unit.dispersion.gamma_predictor import less_bias
+from saeformula.unit.dispersion.gamma_predictor import subtract_smoothly
 from tests.cases.dispersion import unequal_table
 from tests.support import quiet, reference, shared_table, unit_table
 
@@ -177,7 +177,7 @@ def test_beyond_the_pole_only_the_conditional_mse_is_finite():
 
 def test_the_bias_correction_is_plain_up_to_half_and_then_stays_positive():
     bias = np.array([-1, 0.5, 0.5 + 1e-6, 100])
-    assert_allclose(less_bias(np.ones(4), bias), [2, 0.5, 0.5 - 1e-6, 0.0025])
+    assert_allclose(subtract_smoothly(np.ones(4), bias), [2, 0.5, 0.5 - 1e-6, 0.0025])
 
 
 def test_a_wild_area_is_discounted_whatever_its_size():

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import saeformula as sae
-from saeformula.area import unmatched_error
-from saeformula.area.unmatched_fit import UnmatchedData
+from saeformula.area.unmatched import expansions
+from saeformula.area.unmatched.fit import UnmatchedData
 from saeformula.numerics.link_posterior import Link, log_density, posterior_moments
 from saeformula.numerics.quadrature import gauss_hermite, legendre_panels
 from tests.cases.transformed import positive_table, share_table
@@ -159,8 +159,8 @@ def test_derivatives_from_moments_equal_differences(link, eta, error):
     point, y = np.array([eta, 0.3]), np.array([1.5 * link.inverse(eta)])
     at, steps = (link, point[:1], point[1:]), 1e-3 * np.eye(2)
     for function, found in [
-        (leading, unmatched_error.average_over_samples(*at, np.array([error])).leading),
-        (lambda p: given(p, y)[0], unmatched_error.given_data(*at, y, np.array([error]))[0]),
+        (leading, expansions.average_over_samples(*at, np.array([error])).leading),
+        (lambda p: given(p, y)[0], expansions.given_data(*at, y, np.array([error]))[0]),
     ]:
 
         def gradient(centre, function=function):

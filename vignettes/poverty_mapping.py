@@ -146,4 +146,4 @@ provinces = res.get_prediction(
     n_mc=100,
     rng=1,
 )
-provinces.estimate.join(provinces.mc_error[["median", "gini"]], rsuffix=" mc_error").round(4)
+provinces.estimate.join(provinces.mc_error[["median", "gini"]].add_suffix(" mc_error")).round(4)

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from saeformula.blockwise.estimators import METHODS, Moments, UnstructuredLikelihood
+from saeformula.blockwise.joint import MultivariatePrediction
 from saeformula.blockwise.likelihood import BlockData, BlockModel
 from saeformula.blockwise.moments import UnstructuredMoments
 from saeformula.blockwise.predictor import BlockPredictor
 from saeformula.blockwise.record import record_fit
-from saeformula.blockwise.regions import MultivariatePrediction
 from saeformula.blockwise.structures import Unstructured
 from saeformula.blockwise.terms import BlockTarget, diagonal
 from saeformula.errors import DataError, choose, count

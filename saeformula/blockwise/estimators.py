@@ -8,11 +8,12 @@ from typing import cast
 
 import numpy as np
 
-from saeformula.blockwise.likelihood import BlockData, BlockModel, Gls, invert
+from saeformula.blockwise.likelihood import BlockData, BlockModel, Gls
 from saeformula.blockwise.moments import SerialMoments, UnstructuredMoments
 from saeformula.blockwise.structures import Serial
 from saeformula.numerics.arrays import Array, blocks, take
 from saeformula.numerics.covariance import Derivatives, maximise_covariance, upper_triangle
+from saeformula.numerics.inverses import invert_positive
 from saeformula.numerics.optimize import maximise
 
 METHODS = ("reml", "ml", "moment")
@@ -124,7 +125,7 @@ class Likelihood(Estimator):
         curved in ψ, both methods add W(Σⱼₗ Vⱼₗ·∂²Σ/∂ψⱼ∂ψₗ)W/4 (Cox and Snell 1968).
         """
         structure, gls = self.model.structure, Gls(self.model, fit.params, data)
-        covariance = invert(gls.information())[0][0]
+        covariance = invert_positive(gls.information())[0][0]
         curvature = structure.error_curvature(fit.params[0], covariance, np.arange(structure.m))
         excess = gls.precision @ curvature @ gls.precision / 4
         if not self.restricted:

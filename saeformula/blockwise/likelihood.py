@@ -9,31 +9,8 @@ import numpy as np
 
 from saeformula.blockwise.structures import Structure
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.inverses import invert_positive
 from saeformula.numerics.linalg import matvec
-
-# Up to this size, sweeping all blocks at once beats calling LAPACK on each.
-_LARGEST_SWEEP = 8
-
-
-def invert(blocks: Array) -> tuple[Array, Array]:
-    """Return the inverses and log determinants of positive definite ``blocks`` (..., k, k)."""
-    k = blocks.shape[-1]
-    if k > _LARGEST_SWEEP:
-        scale = 1 / np.sqrt(np.einsum("...aa->...a", blocks))
-        outer = scale[..., :, None] * scale[..., None, :]
-        return np.linalg.inv(blocks * outer) * outer, np.linalg.slogdet(blocks)[1]
-    swept = blocks.reshape(-1, k * k).T.reshape(k, k, -1).copy()
-    log_det = np.zeros(swept.shape[-1])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for a in range(k):
-            row, pivot = swept[a].copy(), swept[a, a].copy()
-            log_det += np.log(pivot)
-            scaled = row / pivot
-            swept -= row[:, None] * scaled
-            swept[a] = swept[:, a] = scaled
-            swept[a, a] = -1 / pivot
-    inverse = np.negative(swept.reshape(k * k, -1).T, order="C")
-    return inverse.reshape(blocks.shape), log_det.reshape(blocks.shape[:-2])
 
 
 @dataclass(frozen=True)
@@ -100,7 +77,7 @@ class Gls:
     def __init__(self, model: BlockModel, params: Array, data: BlockData) -> None:
         self.model, self.params = model, params
         structure, p = model.structure, model.p
-        self.precision, log_dets = invert(model.marginal_cov(params))
+        self.precision, log_dets = invert_positive(model.marginal_cov(params))
         if not structure.observed.all():
             self.precision *= structure.pairs
         self._kept = self.precision
@@ -108,7 +85,7 @@ class Gls:
             self._kept, log_dets = self.precision * data.keep[..., None, None], log_dets * data.keep
         self._wx = self._kept @ model.x
         self._long_wx = self._wx.reshape(len(self._wx), -1, p)
-        self.cov, self._log_det_gram = invert(model.x.reshape(-1, p).T @ self._long_wx)
+        self.cov, self._log_det_gram = invert_positive(model.x.reshape(-1, p).T @ self._long_wx)
         self.beta = matvec(self.cov, (data.y.reshape(len(data.y), 1, -1) @ self._long_wx)[:, 0])
         resid = data.y - model.mean(self.beta)
         self.weighted_resid = matvec(self._kept, resid)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeformula.blockwise.likelihood import invert
 from saeformula.blockwise.structures import Serial, Unstructured
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.covariance import psd_factor, upper_triangle
+from saeformula.numerics.inverses import invert_positive
 from saeformula.numerics.linalg import orthonormal_basis, triangular_factor
 from saeformula.numerics.roots import find_roots
 
@@ -114,4 +114,4 @@ class SerialMoments:
         slopes = self._pattern, structure.pairs * structure.correlation(rho, 1)
         bread = np.einsum("jab,lmab->jl", self._forms, np.stack(slopes))
         meat = 2 * np.einsum("jmab,lmba->jl", products, products)
-        return invert(bread.T @ invert(meat)[0] @ bread)[0]
+        return invert_positive(bread.T @ invert_positive(meat)[0] @ bread)[0]

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saeformula.blockwise.likelihood import Gls, invert
+from saeformula.blockwise.likelihood import Gls
 from saeformula.blockwise.predictor import BlockPredictor
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.inverses import invert_positive
 from saeformula.numerics.linalg import matvec, trace_product
 from saeformula.results.record import FitRecord
 
@@ -53,7 +54,7 @@ def _conditional_aic(gls: Gls, n_cells: int) -> float:
     """Vaida and Blanchard (2005): the fit given the effects, charged the hat matrix's trace."""
     structure, u = gls.model.structure, gls.weighted_resid
     error_cov = structure.error_cov(gls.params)
-    log_det = invert(structure.padded(error_cov))[1].sum()
+    log_det = invert_positive(structure.padded(error_cov))[1].sum()
     deviance = n_cells * np.log(2 * np.pi) + log_det + (u * matvec(error_cov, u)).sum()
     trace = n_cells - trace_product(error_cov, gls.precision - gls.lost_precision).sum()
     n_error_params = (~structure.effect_slopes.any(axis=(1, 2))).sum()

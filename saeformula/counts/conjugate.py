@@ -23,9 +23,9 @@ from saeformula.model import Model
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import RowProducts, orthonormal_basis
 from saeformula.numerics.targets import Rows
+from saeformula.results.layout import area_layout
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.record import FitRecord
-from saeformula.results.results import area_layout
 from saeformula.uncertainty import mse
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.predictor import CmseMethod, MseMethod, MseTerms

@@ -11,10 +11,9 @@ import pandas as pd
 from saeformula.counts.census import read_census
 from saeformula.counts.checks import read_totals, require_finite_maximum
 from saeformula.counts.families import COUNT_FAMILIES
-from saeformula.counts.glmm_predictor import Estimation, MixedPredictor, RateTarget
+from saeformula.counts.glmm_predictor import Estimation, GlmmPredictor, RateTarget
 from saeformula.counts.marginal import Cells
 from saeformula.counts.rates import RateResults
-from saeformula.counts.search import invert
 from saeformula.errors import MethodWarning, OptionError, choose, warn
 from saeformula.inputs import checks, frames
 from saeformula.inputs.formula import parse_formula
@@ -22,12 +21,12 @@ from saeformula.inputs.population import Population, which_table
 from saeformula.inputs.sample import Level, Sample, sample_from_arrays, sample_from_formula
 from saeformula.model import Model
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.inverses import invert_information
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows
-from saeformula.results.layout import Layout
+from saeformula.results.layout import Layout, area_layout
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.record import FitRecord
-from saeformula.results.results import area_layout
 
 ZERO_VARIANCE = (
     "The area variance sigma2_v is estimated as zero, so every estimate is the regression's. The "
@@ -44,7 +43,7 @@ def _level(columns: list[Any]) -> Level:
     return "unit" if columns and named.dropna().duplicated().any() else "area"
 
 
-def _with_sizes(layout: Layout, predictor: MixedPredictor) -> Layout:
+def _with_sizes(layout: Layout, predictor: GlmmPredictor) -> Layout:
     """Show each area's exposure or trials as its ``n``, not its number of rows."""
     size = predictor.sample_size
     return replace(layout, n=size if (size % 1).any() else size.astype(np.int64))
@@ -146,7 +145,7 @@ class GeneralizedLinearMixed(Model):
         rows, codes = sample.rows[one], np.append(sample.codes[one[:-1]], m)
         return Cells(self._family, rows.exog @ self._basis, rows.offset, size, codes, m + 1), total
 
-    def fit(self, method: str = "ml") -> MixedResults:
+    def fit(self, method: str = "ml") -> GlmmResults:
         """Estimate β and σv² by maximum likelihood, the only ``method``."""
         choose(method, ["ml"], "method")
         estimation = Estimation(*self._merged())
@@ -154,9 +153,9 @@ class GeneralizedLinearMixed(Model):
         whole = estimation.area_size[cells.codes]
         shares = np.divide(cells.weight, whole, out=np.ones(len(whole)), where=whole > 0)
         own = Cells(cells.family, cells.x[:-1], cells.offset[:-1], shares[:-1], cells.codes[:-1], m)
-        predictor = MixedPredictor(estimation, RateTarget(np.arange(m), own))
+        predictor = GlmmPredictor(estimation, RateTarget(np.arange(m), own))
         layout = area_layout(self._sample, self._sample.areas, np.arange(m))
-        return MixedResults(
+        return GlmmResults(
             self, self._record(estimation), predictor, _with_sizes(layout, predictor)
         )
 
@@ -165,7 +164,7 @@ class GeneralizedLinearMixed(Model):
         variance, converged = float(peak.params[0, -1]), bool(peak.converged[0])
         value, _, hessian = estimation.likelihood(estimation.data)(peak.params, np.zeros(1, int))
         llf = float(value[0] + self._family.constant(self._total[rows], self._size[rows]).sum())
-        cov, se = invert(-hessian[0, :-1, :-1])[0], estimation.variance_se
+        cov, se = invert_information(-hessian[0, :-1, :-1])[0], estimation.variance_se
         # The information on σ² that is left once β is estimated.
         lean = cov @ hessian[0, :-1, -1]
         left = -hessian[0, -1, -1] - lean @ hessian[0, :-1, -1]
@@ -197,13 +196,13 @@ class GeneralizedLinearMixed(Model):
         )
 
 
-class MixedResults(RateResults):
+class GlmmResults(RateResults):
     """The results of `GeneralizedLinearMixed`.
 
     `random_effects` and `predict` are posterior means: of v, and of each row's rate.
     """
 
-    _predictor: MixedPredictor
+    _predictor: GlmmPredictor
 
     def _predict_rows(self, rows: Rows, position: Array) -> Array:
         estimation, model = self._predictor.estimation, self.model
@@ -222,7 +221,7 @@ class MixedResults(RateResults):
         return self._aimed_at(RateTarget(population.target.position, cells), population.areas)
 
     def _aimed_at(self, target: RateTarget, areas: pd.Index) -> AreaPrediction:
-        predictor = MixedPredictor(self._predictor.estimation, target)
+        predictor = GlmmPredictor(self._predictor.estimation, target)
         layout = area_layout(self._sample, areas, target.position)
         return self._prediction(predictor, _with_sizes(layout, predictor))
 

@@ -25,7 +25,7 @@ _QUICK_CELLS = 2000
 
 
 @dataclass(frozen=True)
-class MixedFit:
+class GlmmFit:
     """``params`` (R, p + 1) holds β and then σ²."""
 
     params: Array
@@ -102,7 +102,7 @@ class Estimation:
         return Integrand(self.cells, params, data.total).effects(self.n_nodes)
 
 
-class MixedPredictor(RatePredictor[Totals, MixedFit]):
+class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
     """Predicts each rate by its posterior mean at the estimated parameters."""
 
     family: CountFamily
@@ -110,7 +110,7 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
     def __init__(self, estimation: Estimation, target: RateTarget) -> None:
         self.estimation, self.target, self.data = estimation, target, estimation.data
         self.family, self.support = target.rest.family, target.rest.family.support
-        self.fit = MixedFit(estimation.peak.params, estimation.peak.converged)
+        self.fit = GlmmFit(estimation.peak.params, estimation.peak.converged)
         self.sample_size = estimation.area_size[target.position]
 
     def sample_totals(self, data: Totals) -> Array:
@@ -147,11 +147,11 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
         estimate = (self.sample_totals(data) + rest_size * mean) / size
         return estimate, rest_size * (rest_size * variance + noise) / size**2
 
-    def moments(self, fit: MixedFit, data: Totals) -> tuple[Array, Array]:
+    def moments(self, fit: GlmmFit, data: Totals) -> tuple[Array, Array]:
         """Integrate over each area's effect."""
         return self._moments(fit.params, self._own(self.estimation.effects(fit.params, data)), data)
 
-    def simulate(self, fit: MixedFit, size: int, rng: np.random.Generator) -> tuple[Totals, Array]:
+    def simulate(self, fit: GlmmFit, size: int, rng: np.random.Generator) -> tuple[Totals, Array]:
         """Draw effects, the sample's counts, and for a finite population the others' too."""
         cells, target, family = self.estimation.cells, self.target, self.family
         u = rng.normal(size=(cells.n_areas, size))
@@ -171,11 +171,11 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
         rest = target.rest_size * family.draw_totals(trials, rate, rng) / trials
         return data, (self.sample_totals(data) + rest) / (self.sample_size + target.rest_size)
 
-    def refit(self, data: Totals) -> MixedFit:
+    def refit(self, data: Totals) -> GlmmFit:
         """Fit every replicate, from the observed fit."""
         estimation, starts = self.estimation, np.repeat(self.fit.params, len(data.total), axis=0)
         peak = search.climb(estimation.likelihood(data), starts, estimation.unit, search.ROUGH)
-        return MixedFit(peak.params, peak.converged)
+        return GlmmFit(peak.params, peak.converged)
 
     def _rest_link(self, params: Array, u: Array) -> Array:
         inside = np.clip(self._rest_rate(params, u), 1e-300, np.nextafter(self.support[1], 0))
@@ -280,7 +280,7 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
     def mse_methods(self) -> dict[str, MseMethod]:
         """The bootstraps."""
         return {
-            "bootstrap-bc": MixedPredictor._bootstrap_bc,
+            "bootstrap-bc": GlmmPredictor._bootstrap_bc,
             "bootstrap": mse.bootstrap,
             "double-bootstrap": mse.double_bootstrap,
         }
@@ -288,7 +288,7 @@ class MixedPredictor(RatePredictor[Totals, MixedFit]):
     @property
     def cmse_methods(self) -> dict[str, CmseMethod]:
         """The bootstrap only."""
-        return {"bootstrap-bc": MixedPredictor._conditional_bootstrap}
+        return {"bootstrap-bc": GlmmPredictor._conditional_bootstrap}
 
     def headline_mse(self) -> tuple[Array, str] | None:
         """A summary bootstraps only a small sample."""

@@ -35,8 +35,8 @@ from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_for
 from saeformula.inputs.terms import complete_column
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Target
+from saeformula.results.layout import area_layout
 from saeformula.results.prediction import AreaPrediction
-from saeformula.results.results import area_layout
 
 GLOBAL_NOTE = (
     "The coefficients and nu above are the global fit's, for comparison. The estimates use each "

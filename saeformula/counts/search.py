@@ -13,6 +13,7 @@ import numpy as np
 
 from saeformula.counts.families import Binomial, CountFamily, Family
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.inverses import invert_information
 from saeformula.numerics.optimize import Derivatives, maximise
 from saeformula.numerics.quadrature import gauss_legendre
 
@@ -38,17 +39,8 @@ class Peak:
 
     def coefficient_cov(self) -> tuple[Array, Array]:
         """Return the covariance of β̂ given τ, (P, p, p), and its log-determinant."""
-        return invert(-self.hessian[:, :-1, :-1])
-
-
-def invert(matrices: Array) -> tuple[Array, Array]:
-    """Return the inverses of symmetric matrices, and their log-determinants.
-
-    A direction with no information gets a huge variance, so one bad problem cannot stop a batch.
-    """
-    values, vectors = np.linalg.eigh(np.where(np.isfinite(matrices), matrices, 0.0))
-    values = np.maximum(values, 1e-14 * np.abs(values[..., -1:]) + 1e-100)
-    return vectors / values[..., None, :] @ vectors.swapaxes(-1, -2), -np.log(values).sum(axis=-1)
+        cov, log_det = invert_information(-self.hessian[:, :-1, :-1])
+        return cov, -log_det
 
 
 def climb(

@@ -15,8 +15,8 @@ import numpy as np
 
 from saeformula.counts.families import N_OUTCOMES, Marginal
 from saeformula.counts.likelihood import KERNEL_CELLS, Areas
-from saeformula.counts.search import invert
 from saeformula.numerics.arrays import Array, blocks
+from saeformula.numerics.inverses import invert_information
 from saeformula.uncertainty.predictor import MseTerms
 
 
@@ -65,8 +65,7 @@ class Expansion:
             information[:-1, -1] += x.T @ (weights * s.eta * s.tau).sum(axis=1)
             information[-1, -1] += (weights * s.tau**2).sum()
         information[-1, :-1] = information[:-1, -1]
-        scale = np.outer(*[np.sqrt(np.diag(information))] * 2)
-        return invert(information / scale)[0] / scale
+        return invert_information(information)[0]
 
     @cached_property
     def _own_cov(self) -> _Pairs:

@@ -80,7 +80,7 @@ def read_panel(sample: Sample) -> Panel:
     name = sample.sources.get("time") or column.name or "time"
     if name in sample.design.area_columns:
         raise DataError(f"{name!r} names both the area and `time`. Name it as `time` only.")
-    codes, periods, steps = _code_periods(column.rename(name))
+    codes, periods, steps = code_periods(column.rename(name))
     panel = Panel(sample.areas, periods, steps, sample.codes, codes)
     require_one_row_a_cell(panel, "data")
     return panel
@@ -135,7 +135,7 @@ def _distinct(column: pd.Series) -> tuple[Array, pd.Index]:
     return labels.factorize(column, sort=False)
 
 
-def _code_periods(column: pd.Series) -> tuple[Array, pd.Index, Array]:
+def code_periods(column: pd.Series) -> tuple[Array, pd.Index, Array]:
     codes, periods = _distinct(column)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         places = np.empty(len(periods), dtype=np.int64)

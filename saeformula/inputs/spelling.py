@@ -134,3 +134,10 @@ def _is_affine(node: ast.AST) -> bool:
         case ast.Call(func=ast.Name(id=function)) if function in _AFFINE_FUNCTIONS and node.args:
             return _is_affine(node.args[0])
     return constant(node)
+
+
+def quoted(column: Any) -> str:
+    """Return a column's name as a formula must write it: in backticks unless it is a word."""
+    name = str(column)
+    is_word = all(sign.isalnum() or sign in "._" for sign in name) and not name[0].isdigit()
+    return name if is_word and name[0] != "." else f"`{name}`"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -155,6 +156,13 @@ class FormulaTerms:
         """The design columns of each term, by the term's name."""
         names = [self._words.restore(":".join(term)) or "Intercept" for term in self._factors]
         return dict(zip(names, self._spans(), strict=True))
+
+    @property
+    def written_terms(self) -> list[tuple[list[str], list[int]]]:
+        """Each term's factors as a formula would spell them, and its design columns."""
+        words = replace(self._words, columns=list(map(spelling.quoted, self._words.columns)))
+        factors = [[words.restore(code) for code in term] for term in self._factors]
+        return list(zip(factors, self._spans(), strict=True))
 
     def _evaluate(self, columns: Columns, table: str, n_rows: int = 0) -> Array:
         n_rows = n_rows or len(next(iter(columns.values())))

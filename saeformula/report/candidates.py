@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,10 @@ from scipy import sparse
 from saeformula.errors import OptionError, first_few
 from saeformula.inputs import frames
 from saeformula.inputs.formula import parse_formula, tokenize
-from saeformula.inputs.spelling import comparable
+from saeformula.inputs.spelling import comparable, quoted
 
 MAX_SUBSETS = 4096
 Subset = frozenset[int]
-
-
-def _quoted(column: Any) -> str:
-    name = str(column)
-    is_word = all(sign.isalnum() or sign in "._" for sign in name) and not name[0].isdigit()
-    return name if is_word and name[0] != "." else f"`{name}`"
 
 
 class Candidates:
@@ -39,11 +32,9 @@ class Candidates:
         frame = frames.as_frame(data)
         sample = build(formula, frame, **options)._sample
         self._frame, self._options = _on_rows(frame, options, sample.kept, sample.level)
-        fixed = sample.design.fixed
-        words = replace(fixed._words, columns=[_quoted(name) for name in fixed._words.columns])
-        parts = list(zip(fixed._factors, fixed._spans(), strict=True))
+        parts = sample.design.fixed.written_terms
         self._has_intercept = any(not term for term, _ in parts)
-        self.terms = [words.restore(":".join(term)) for term, _ in parts if term]
+        self.terms = [":".join(term) for term, _ in parts if term]
         self.columns = [span for term, span in parts if term]
         factors = [frozenset(term) for term, _ in parts if term]
         self._within = [{k for k, part in enumerate(factors) if part < whole} for whole in factors]
@@ -100,7 +91,7 @@ class Candidates:
         if parsed.offset:
             outer = [token.text for token in tokenize(parsed.offset) if token.depth == 0]
             terms.append("offset" + (parsed.offset if len(outer) == 2 else f"({parsed.offset})"))
-        area = ":".join(map(_quoted, parsed.area))
+        area = ":".join(map(quoted, parsed.area))
         random = f" + ({parsed.slopes} | {area})" if parsed.slopes else f" | {area}" * bool(area)
         return f"{parsed.response} ~ {' + '.join(terms)}{random}"
 

@@ -17,7 +17,7 @@ from saeformula.oneway.predictor import OneWayPredictor
 from saeformula.report import statistics
 from saeformula.report.residuals import N_SIMULATED, Residuals
 from saeformula.report.view import as_label
-from saeformula.results.regions import _repeatable_mse
+from saeformula.results.regions import repeatable_mse
 from saeformula.results.rendering import Report, Table
 from saeformula.results.results import SAEResults
 from saeformula.results.summary import number
@@ -88,7 +88,7 @@ def diagnose(results: SAEResults, neighbors: Any, limit: float) -> Diagnostics:
     weights = None if neighbors is None else read_neighbors(neighbors, sample).matrix
     residuals = Residuals(results)
     direct, estimate = predictor.direct(predictor.data)[0], predictor.estimate
-    variance = predictor.direct_se() ** 2 + _repeatable_mse(predictor)
+    variance = predictor.direct_se() ** 2 + repeatable_mse(predictor)
     observed, regression = _regression_fit(results)
 
     tests, measures = {}, {}

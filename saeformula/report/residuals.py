@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from saeformula.area.unmatched_spline_predictor import SplinePredictor
+from saeformula.area.unmatched.spline_predictor import SplinePredictor
 from saeformula.blockwise.predictor import BlockPredictor
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.targets import at_positions
@@ -23,8 +23,8 @@ from saeformula.unit.box_cox import BoxCoxResults
 from saeformula.unit.dispersion.gamma_predictor import GammaPredictor
 from saeformula.unit.dispersion.group_predictor import GroupPredictor
 from saeformula.unit.empirical_best import EmpiricalBestResults
-from saeformula.unit.mixed_predictor import MixedPredictor
-from saeformula.unit.mixed_statistics import slope_names, slopes_of
+from saeformula.unit.slopes.predictor import MixedPredictor
+from saeformula.unit.slopes.statistics import slope_names, slopes_of
 
 N_SIMULATED = 2000
 _LINEAR = (OneWayPredictor, MixedPredictor, BlockPredictor, SarPredictor)

@@ -11,7 +11,7 @@ import pandas as pd
 from saeformula.errors import DataError, OptionError, choose, first_few
 from saeformula.inputs import labels
 from saeformula.inputs.frames import suggest
-from saeformula.inputs.panel import _code_periods, read_panel
+from saeformula.inputs.panel import code_periods, read_panel
 from saeformula.numerics.arrays import Array
 from saeformula.results.prediction import AreaPrediction, check_alpha
 from saeformula.results.results import SAEResults
@@ -91,7 +91,7 @@ class View:
             fitted = read_panel(self.prediction._sample).periods
             return fitted[fitted.isin(periods)]
         try:
-            return _code_periods(pd.Series(periods))[1]
+            return code_periods(pd.Series(periods))[1]
         except DataError:
             # Names such as "spring" have, without the fit, only the order of the table.
             return periods

@@ -97,7 +97,7 @@ def benchmark(
     if method in ("ratio", "difference"):
         mse = None
     elif mse is None:
-        mse = _repeatable_mse(predictor)
+        mse = repeatable_mse(predictor)
     if mse is not None and not (np.isfinite(mse) & (mse >= 0)).all():
         raise DataError(
             f"Benchmarking by {method!r} shares the gap by MSE, which is infinite or negative "
@@ -113,7 +113,7 @@ def benchmark(
     return result
 
 
-def _repeatable_mse(predictor: AnyPredictor) -> Array:
+def repeatable_mse(predictor: AnyPredictor) -> Array:
     if (headline := predictor.headline_mse()) is not None:
         return headline[0]
     return next(iter(predictor.mse_methods.values()))(predictor, Plan.create(n_boot=200, rng=0))

@@ -9,7 +9,7 @@ import numpy as np
 from saeformula.errors import EstimationError, MethodWarning, warn
 from saeformula.numerics.arrays import Array
 from saeformula.oneway.predictor import standardise
-from saeformula.sar.information import invert
+from saeformula.sar.information import invert_free
 from saeformula.sar.predictor import QUICK_SWEEP, SarPredictor
 from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
@@ -35,7 +35,7 @@ class SpatialPredictor(SarPredictor):
                 "pred_int(method='naive') or summary_frame(mse=..., interval='mse')."
             )
         free = np.array([True, self.fit.psi[0, 0] > 0])
-        return invert(self.sweep.information(restricted=True), free)
+        return invert_free(self.sweep.information(restricted=True), free)
 
     @property
     def kept_share(self) -> float:

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from saeformula.numerics.arrays import Array, blocks
+from saeformula.numerics.inverses import invert_information
 from saeformula.sar.likelihood import Solution
 from saeformula.sar.process import multiply
 
@@ -127,15 +128,8 @@ def correlation_scales(psi: Array) -> Array:
     return scales
 
 
-def invert(information: Array, free: Array) -> Array:
-    """Invert the information of the ``free`` parameters, with zeros for the others.
-
-    A combination of parameters that the data do not determine gets a huge variance.
-    """
-    block = information[np.ix_(free, free)]
-    lengths = np.sqrt(np.abs(np.diag(block)))
-    lengths = np.outer(*[np.where(lengths > 0, lengths, 1.0)] * 2)
-    roots, axes = np.linalg.eigh(block / lengths)
-    covariance = np.zeros(information.shape)
-    covariance[np.ix_(free, free)] = axes / np.maximum(roots, 1e-14) @ axes.T / lengths
+def invert_free(information: Array, free: Array) -> Array:
+    """Invert the information of the ``free`` parameters, with zeros for the others."""
+    covariance, block = np.zeros(information.shape), np.ix_(free, free)
+    covariance[block] = invert_information(information[block])[0]
     return covariance

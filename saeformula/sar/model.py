@@ -42,6 +42,10 @@ class MappedModel(Model):
         sample, sampled = self._sample, self._sample.sampled
         variances = checks.sampling_variances(sample)
         self._basis = orthonormal_basis(checks.full_rank_factor(sample))
+        # Said first, since a lone area would otherwise be reported as a map without links.
+        checks.require_areas(
+            len(np.unique(sample.codes[sampled])), 2, "A spatial model", "Add areas"
+        )
         self._map = read_neighbors(neighbors, sample)
         self._process = Autoregression(self._map.standardised if standardise else self._map.matrix)
         self._period = period

@@ -12,7 +12,7 @@ import numpy as np
 
 from saeformula.numerics.arrays import Array
 from saeformula.sar.estimator import Estimator
-from saeformula.sar.information import Sweep, correlation_scales, invert
+from saeformula.sar.information import Sweep, correlation_scales, invert_free
 from saeformula.sar.likelihood import Solution
 from saeformula.uncertainty import engine, intervals, mse
 from saeformula.uncertainty.engine import Plan
@@ -183,7 +183,7 @@ class SarPredictor(Predictor[SarData, SarFit]):
             information = self.sweep.information(self.model.restricted) * np.outer(scales, scales)
         else:
             information = self.estimator.observed_information(self.data.y, self.fit.psi)
-        return np.where(scales > 0, np.sqrt(np.diag(invert(information, scales > 0))), np.nan)
+        return np.where(scales > 0, np.sqrt(np.diag(invert_free(information, scales > 0))), np.nan)
 
     def _errors_and_gaps(
         self, draw: Callable[..., Any], size: int, rng: np.random.Generator

@@ -17,17 +17,17 @@ from saeformula.numerics.transforms import BOX_COX
 from saeformula.results.record import FitRecord
 from saeformula.unit.box_cox_predictor import BoxCoxPredictor, PowerRule, Units, warn_beyond_range
 from saeformula.unit.linear_mixed import METHODS
-from saeformula.unit.mixed_likelihood import MixedEstimator
-from saeformula.unit.mixed_predictor import MixedPredictor
-from saeformula.unit.mixed_results import (
+from saeformula.unit.power import LARGEST_POWER
+from saeformula.unit.slopes.likelihood import MixedEstimator
+from saeformula.unit.slopes.predictor import MixedPredictor
+from saeformula.unit.slopes.results import (
     EffectCovariance,
     MixedResults,
     check_design,
     linear_predictor,
     record_fit,
 )
-from saeformula.unit.mixed_statistics import MixedDesign
-from saeformula.unit.power import LARGEST_POWER
+from saeformula.unit.slopes.statistics import MixedDesign
 
 CRITERIA = {"skewness": "zero skewness", "ml": "ML"}
 SCALE_NOTE = (

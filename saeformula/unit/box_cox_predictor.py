@@ -19,10 +19,10 @@ from saeformula.numerics.transforms import BOX_COX, Power
 from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod, MseTerms, Predictor
-from saeformula.unit.mixed_likelihood import MixedEstimator, MixedFit, MixedGls
-from saeformula.unit.mixed_predictor import MixedPredictor
-from saeformula.unit.mixed_statistics import MixedData
 from saeformula.unit.power import PowerEstimate, estimate_power
+from saeformula.unit.slopes.likelihood import MixedEstimator, MixedFit, MixedGls
+from saeformula.unit.slopes.predictor import MixedPredictor
+from saeformula.unit.slopes.statistics import MixedData
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any, Self
 from saeformula.errors import choose
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
 from saeformula.model import Model
-from saeformula.unit.mixed_likelihood import MixedEstimator
-from saeformula.unit.mixed_predictor import MixedPredictor
-from saeformula.unit.mixed_results import MixedResults, check_design, record_fit
-from saeformula.unit.mixed_statistics import MixedDesign
+from saeformula.unit.slopes.likelihood import MixedEstimator
+from saeformula.unit.slopes.predictor import MixedPredictor
+from saeformula.unit.slopes.results import MixedResults, check_design, record_fit
+from saeformula.unit.slopes.statistics import MixedDesign
 
 METHODS = ("reml", "ml")
 

@@ -15,7 +15,7 @@ def rescale(table, factor):
     return table.assign(y=factor * table["y"])
 
 
-def log(terms, table):
+def log_normal(terms, table):
     return sae.ebp(f"y ~ {terms} | area", table)
 
 
@@ -28,7 +28,7 @@ def log_shift(terms, table):
 
 
 CASES = [
-    Case("ebp-log", "unit", income_table, log, rescale=rescale),
+    Case("ebp-log", "unit", income_table, log_normal, rescale=rescale),
     Case("ebp-boxcox-weighted", "unit", income_table, weighted_box_cox, "ml", rescale),
     Case("ebp-shift", "unit", income_table, log_shift, rescale=rescale, rtol=1e-6),
 ]

@@ -8,7 +8,8 @@ from tests.cases.core import rescale_areas
 
 def links_of(table):
     """Return the 0/1 frame of areas whose columns ``east`` and ``north`` are a step apart."""
-    places = table.drop_duplicates("area").set_index("area")[["east", "north"]]
+    table = table if isinstance(table, pd.DataFrame) else table.to_pandas()
+    places = table.drop_duplicates("area").set_index("area")[["east", "north"]].astype(int)
     steps = np.abs(places.to_numpy()[:, None] - places.to_numpy()).sum(axis=2)
     return pd.DataFrame(1.0 * (steps == 1), places.index, places.index)
 

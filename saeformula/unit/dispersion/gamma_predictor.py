@@ -33,7 +33,7 @@ def inflation(n: Array | float, tail: Array) -> Array:
     return np.divide(1 + n * tail, left, out=np.full(left.shape, np.inf), where=left > 0)
 
 
-def less_bias(plug_in: Array, bias: Array) -> Array:
+def subtract_smoothly(plug_in: Array, bias: Array) -> Array:
     """Return g − b up to b = g/2, and beyond it g²/4b: as smooth, and positive with no floor."""
     beyond = bias > plug_in / 2
     return np.where(beyond, plug_in**2 / np.where(beyond, 4 * bias, 1.0), plug_in - bias)
@@ -156,7 +156,7 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
             )
             variance = float(self._pooled_variance(self.fit, self.data)[0])
             mean_g1 = mean_unit * variance
-        g1 = less_bias(unit * variance, mean_g1 - unit * variance)
+        g1 = subtract_smoothly(unit * variance, mean_g1 - unit * variance)
         return g1 + g2 + self.ratio_lever() * variance * ratio_error
 
     def _warn_if_infinite(self, values: Array) -> Array:
@@ -211,7 +211,7 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
         squared = self.unit_mse(self.fit.ratio) * self.squared_scales(self.fit, self.data)
         squared, factor = squared[0, targets], inflation(self.n[targets], self.fit.tail)
         mean = np.where(beside > 0, mean_squared, mean_variance / factor)
-        return times(less_bias(squared, mean - squared), factor) + gap
+        return times(subtract_smoothly(squared, mean - squared), factor) + gap
 
     def _bootstrap_cmse(self, targets: Array, plan: Plan) -> Array:
         """An unsampled area has no data to hold fixed, so it gets its unconditional MSE."""

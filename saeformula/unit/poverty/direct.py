@@ -29,6 +29,14 @@ class DirectEstimator:
     def _sums(self, values: Array, power: int) -> Array:
         return (group_indicator(self._codes, len(self.n), self._shares**power) @ values.T).T
 
+    def wilson_interval(self, share: Array, z: float) -> tuple[Array, Array]:
+        """Return Wilson's interval for each domain's ``share`` (D,), at Kish's effective size."""
+        pull = z**2 * self._sums(np.ones((1, len(self._codes))), 2)[0]
+        half_width = np.sqrt(pull * np.maximum(share * (1 - share), 0) + pull**2 / 4)
+        return (share + pull / 2 - half_width) / (1 + pull), (share + pull / 2 + half_width) / (
+            1 + pull
+        )
+
     def _by_domain(self, responses: Array) -> Observed:
         domain = self._domain
         return Observed.select(responses, self._weights, domain, domain >= 0, len(self.n))

@@ -19,7 +19,7 @@ _NODES = 48
 
 
 @dataclass(frozen=True)
-class Scale:
+class Scales:
     """R transforms t = h((y + ``shift``)/``unit``; ``power``), whose parameters are each (R,).
 
     Values have a leading axis of length R or 1, and at least one more.
@@ -61,7 +61,7 @@ class Law:
         The standard deviation of e, and the poverty line.
     """
 
-    scale: Scale
+    scale: Scales
     coefficients: Array
     effects: Array
     effect_sd: Array
@@ -93,7 +93,7 @@ def _of_units(by_area: Array, areas: Array) -> Array:
     return np.take(by_area, areas[:1] if (areas == areas[:1]).all() else areas, axis=1)
 
 
-def expected_response(scale: Scale, centre: Array, spread: Array) -> Array:
+def expected_response(scale: Scales, centre: Array, spread: Array) -> Array:
     """Return E y, for t ~ N(``centre``, ``spread``²), which broadcast to (R, n).
 
     It is NaN where a negative Box-Cox power puts the pole of h⁻¹ within reach.
@@ -116,7 +116,7 @@ def expected_response(scale: Scale, centre: Array, spread: Array) -> Array:
 
 
 def expected_poverty(
-    scale: Scale, centre: Array, spread: Array, line: Array, order: int
+    scale: Scales, centre: Array, spread: Array, line: Array, order: int
 ) -> list[Array]:
     """Return E[(1 − y/z)^α; y < z] for α = 0, ..., ``order``, at the lines z (R, 1)."""
     cut = (scale.forward(line) - centre) / spread
@@ -146,7 +146,7 @@ def expected_poverty(
 
 
 def _integrated_gaps(
-    scale: Scale, centre: Array, spread: Array, line: Array, cut: Array
+    scale: Scales, centre: Array, spread: Array, line: Array, cut: Array
 ) -> list[Array]:
     low, stop = _standard_limits(scale, centre, spread)[0], np.minimum(cut, _REACH)
     tail = -np.hypot(np.minimum(stop, 0), _REACH)
@@ -161,7 +161,7 @@ def _integrated_gaps(
     ]
 
 
-def _standard_limits(scale: Scale, centre: Array, spread: Array) -> list[Array]:
+def _standard_limits(scale: Scales, centre: Array, spread: Array) -> list[Array]:
     return [(end - centre) / spread for end in scale.transform.limits(scale.power[:, None])]
 
 
@@ -170,7 +170,7 @@ def _density(z: Array) -> Array:
 
 
 def _nodes(
-    scale: Scale, centre: Array, spread: Array, start: Array, stop: Array, at_edge: Array
+    scale: Scales, centre: Array, spread: Array, start: Array, stop: Array, at_edge: Array
 ) -> tuple[Array, Array]:
     """Return y and normal weights (R, n, nodes) for standard scores from ``start`` to ``stop``.
 
@@ -187,6 +187,6 @@ def _nodes(
     return y, _density(z) * (length * weights)
 
 
-def cells_per_unit(scale: Scale) -> int:
+def cells_per_unit(scale: Scales) -> int:
     """Return the size of the largest array that one unit's expectation needs."""
     return _NODES if scale.transform.has_power else 1

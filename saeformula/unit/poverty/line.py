@@ -14,7 +14,7 @@ from saeformula.errors import OptionError
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.roots import find_roots
 from saeformula.unit.poverty.indicators import Evaluator, Indicator
-from saeformula.unit.poverty.law import Scale
+from saeformula.unit.poverty.law import Scales
 
 _PERCENTAGE = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 
@@ -49,7 +49,7 @@ class PovertyLine:
 
     def true(
         self,
-        scale: Scale,
+        scale: Scales,
         centres: Array,
         error_sd: Array,
         weights: Array,

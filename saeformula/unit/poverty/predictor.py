@@ -14,7 +14,13 @@ from saeformula.errors import EstimationError, NotAvailableError, first_few
 from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
-from saeformula.uncertainty.predictor import IntervalMethod, MseMethod, Predictor
+from saeformula.uncertainty.predictor import (
+    Bounds,
+    IntervalMethod,
+    MseMethod,
+    Predictor,
+    normal_quantile,
+)
 from saeformula.unit.poverty import bootstrap, simulation
 from saeformula.unit.poverty.census import Census
 from saeformula.unit.poverty.direct import DirectEstimator
@@ -199,6 +205,17 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         """Return the with-replacement standard errors."""
         return self._direct_se
 
+    def _direct_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Give the headcount Wilson's interval: its standard error is 0 where nobody is poor."""
+        shape = self._size, len(self.indicators)
+        lower, upper = (end.reshape(shape) for end in intervals.direct(self, alpha, plan))
+        centres = self.direct(self.data).reshape(shape)
+        for k, indicator in enumerate(self.indicators):
+            if indicator.kind == "headcount":
+                bounds = self.sample_only.wilson_interval(centres[:, k], normal_quantile(alpha))
+                lower[:, k], upper[:, k] = bounds
+        return self.within_support(lower.ravel(), upper.ravel())
+
     @property
     def replicate_cells(self) -> int:
         """The survey or the targets; or a share of the census, so that a chunk is soon done."""
@@ -241,7 +258,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         return {
             "bootstrap": bootstrap.interval,
             "mse": intervals.from_mse,
-            "direct": intervals.direct,
+            "direct": BestPredictor._direct_interval,
         }
 
 

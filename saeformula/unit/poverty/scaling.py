@@ -14,7 +14,7 @@ from saeformula.errors import DataError, DataWarning, OptionError, choose, count
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.transforms import BOX_COX, TRANSFORMS, PowerTransform, Transform
-from saeformula.unit.poverty.law import Scale
+from saeformula.unit.poverty.law import Scales
 from saeformula.unit.power import (
     LARGEST_POWER,
     Residuals,
@@ -93,7 +93,7 @@ class Choice:
 
 
 class Scaling:
-    """Gives the `Scale` of responses on the design of ``sample``.
+    """Gives the `Scales` of responses on the design of ``sample``.
 
     Attributes
     ----------
@@ -115,7 +115,7 @@ class Scaling:
             if totals @ totals > len(sample.codes) * (1 - 1e-9):
                 self.constant = self._units.model.basis @ totals
 
-    def fit(self, y: Array, start: Scale | None = None) -> tuple[Scale, Array]:
+    def fit(self, y: Array, start: Scales | None = None) -> tuple[Scales, Array]:
         """Return the scales of ``y`` (R, N), and flags of those that stopped at a limit.
 
         A search that failed leaves NaN. It begins at the power of ``start``, if that is given.
@@ -136,7 +136,7 @@ class Scaling:
             log_y, log_unit = self._logs(y + np.where(np.isnan(shift), 1 - y.min(), shift)[:, None])
             power, unit = self._power(log_y, first), np.exp(log_unit)
             at_limit = at_limit | ((np.abs(power) == LARGEST_POWER) & ("power" in choice.estimated))
-        return Scale(choice.transform, power, shift, unit), at_limit
+        return Scales(choice.transform, power, shift, unit), at_limit
 
     @property
     def _residuals(self) -> Residuals:

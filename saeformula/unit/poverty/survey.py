@@ -12,7 +12,7 @@ from saeformula.numerics.targets import at_positions
 from saeformula.oneway.estimators import OneWayFit
 from saeformula.oneway.likelihood import OneWayData
 from saeformula.unit.nested_predictor import NestedErrorPredictor
-from saeformula.unit.poverty.law import Law, Scale
+from saeformula.unit.poverty.law import Law, Scales
 from saeformula.unit.poverty.scaling import Scaling
 
 
@@ -20,7 +20,7 @@ from saeformula.unit.poverty.scaling import Scaling
 class ScaledFit:
     """The transforms, and the nested error fits on their scales."""
 
-    scale: Scale
+    scale: Scales
     linear: OneWayFit
     converged: Array
 
@@ -34,7 +34,7 @@ class SurveyFit:
 
     scaling: Scaling
     linear: NestedErrorPredictor
-    scale: Scale
+    scale: Scales
     response: Array
     offset: Array
     weights: Array
@@ -48,7 +48,7 @@ class SurveyFit:
         """Return 1 for the offset, then β, (R, 1 + p)."""
         return np.column_stack([np.ones(len(fit.beta)), fit.beta @ self.linear.model.basis.T])
 
-    def statistics(self, scale: Scale, y: Array) -> tuple[OneWayData, Array]:
+    def statistics(self, scale: Scales, y: Array) -> tuple[OneWayData, Array]:
         """Reduce ``y`` on its scale, and flag the replicates for which that can be done."""
         net = scale.forward(y) - self.offset
         good = np.isfinite(net).all(axis=1)

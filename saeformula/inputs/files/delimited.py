@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from saeformula.errors import DataError, OptionError
-from saeformula.inputs.file_grid import Grid, refuse_sparse
+from saeformula.inputs.files.grid import Grid, refuse_sparse
 
 _SEPARATORS = "\t;|,"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)

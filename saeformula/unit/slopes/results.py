@@ -18,9 +18,9 @@ from saeformula.numerics.targets import Rows, at_positions
 from saeformula.results.record import FitRecord
 from saeformula.results.results import SAEResults
 from saeformula.uncertainty.mse import AnyPredictor
-from saeformula.unit.mixed_likelihood import MixedGls
-from saeformula.unit.mixed_predictor import MixedPredictor
-from saeformula.unit.mixed_statistics import MixedDesign, slope_names, slopes_of
+from saeformula.unit.slopes.likelihood import MixedGls
+from saeformula.unit.slopes.predictor import MixedPredictor
+from saeformula.unit.slopes.statistics import MixedDesign, slope_names, slopes_of
 
 
 @dataclass(frozen=True)

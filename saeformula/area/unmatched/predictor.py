@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr
 
-from saeformula.area import unmatched_error
-from saeformula.area.unmatched_fit import (
+from saeformula.area.unmatched import expansions
+from saeformula.area.unmatched.fit import (
     Areas,
     Moments,
     UnmatchedData,
@@ -123,7 +123,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
 
     def leading_mse(self, fit: UnmatchedFit) -> Array:
         """Return their means over the area's data."""
-        return unmatched_error.leading_mse(self.link, self._eta(fit), fit.variance, self._noise)
+        return expansions.leading_mse(self.link, self._eta(fit), fit.variance, self._noise)
 
     def direct(self, data: UnmatchedData) -> Array:
         """Return y."""
@@ -155,9 +155,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         """The covariance (p + 1, p + 1) and bias (p + 1,) of (β̂, Â), to order 1/m."""
         areas, (eta, variance) = self.areas, self.areas.split(self.fit.parameters)
         if self.fit.by_likelihood[0]:
-            means = unmatched_error.average_over_samples(
-                self.link, eta[0], variance[0], areas.error
-            )
+            means = expansions.average_over_samples(self.link, eta[0], variance[0], areas.error)
             covariance = _inverse(areas.matrix(means.information[:, :, None])[0])
             terms = (means.skewness * self._by_area(covariance, areas.x)).sum(axis=(1, 2))[:, None]
         else:
@@ -173,9 +171,9 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         return ParameterError(by_area, self._by_area(covariance, x))
 
     @cached_property
-    def _averages(self) -> unmatched_error.Averages:
+    def _averages(self) -> expansions.Averages:
         eta, variance = self._eta(self.fit)[0], self.fit.variance[0]
-        return unmatched_error.average_over_samples(self.link, eta, variance, self._noise)
+        return expansions.average_over_samples(self.link, eta, variance, self._noise)
 
     def terms(self) -> MseTerms:
         """Split E(θ̂ − θ̃)² into g2, its size were A known, and the rest, g3."""
@@ -212,7 +210,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
             self.fit.variance[0],
             self._own_data(self.data)[0],
         )
-        known, slope, score = unmatched_error.given_data(self.link, eta, variance, y, self._noise)
+        known, slope, score = expansions.given_data(self.link, eta, variance, y, self._noise)
         if not self.fit.by_likelihood[0]:
             score = Moments(eta, variance, self._noise).equations(y)
         error = self._error

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy.special import gammaln
 
 from saeformula.blockwise import ellipsoids
-from saeformula.blockwise.likelihood import invert
 from saeformula.blockwise.predictor import BlockPredictor
 from saeformula.errors import DataError, NotAvailableError, OptionError, choose, first_few
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.inverses import invert_positive
 from saeformula.results.layout import Layout
 from saeformula.results.prediction import AreaPrediction, check_alpha
 from saeformula.uncertainty import engine, mse
@@ -91,7 +91,7 @@ class PredictionRegion:
             Or one point for all areas, in the order of the responses or under their names.
         """
         gap = self._points(theta) - self._centers
-        distance = np.einsum("ia,iab,ib->i", gap, invert(self._matrices)[0], gap)
+        distance = np.einsum("ia,iab,ib->i", gap, invert_positive(self._matrices)[0], gap)
         return pd.Series(distance <= 1, self._layout.index.copy(), name="contains")
 
     def plot(self, area: Any, ax: Any = None, *, responses: Any = None, **style: Any) -> Any:

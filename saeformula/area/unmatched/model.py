@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saeformula.area.unmatched_fit import Areas
-from saeformula.area.unmatched_predictor import UnmatchedPredictor
-from saeformula.area.unmatched_spline import KNOTS, Curves
-from saeformula.area.unmatched_spline_predictor import N_CHAINS, SplinePredictor
+from saeformula.area.unmatched.fit import Areas
+from saeformula.area.unmatched.predictor import UnmatchedPredictor
+from saeformula.area.unmatched.spline import KNOTS, Curves
+from saeformula.area.unmatched.spline_predictor import N_CHAINS, SplinePredictor
 from saeformula.errors import DataError, FormulaError, MethodWarning, OptionError, choose, warn
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from saeformula.area.transformed_predictor import TransformedPredictor
+from saeformula.area.transformed.predictor import TransformedPredictor
 from saeformula.numerics.arrays import Array, take
 from saeformula.numerics.roots import find_roots
 from saeformula.numerics.targets import Target

@@ -25,7 +25,7 @@ from saeformula.uncertainty.predictor import (
     Predictor,
     normal_quantile,
 )
-from saeformula.unit.mixed_likelihood import (
+from saeformula.unit.slopes.likelihood import (
     MixedEstimator,
     MixedFit,
     MixedGls,
@@ -33,7 +33,7 @@ from saeformula.unit.mixed_likelihood import (
     each_transpose,
     precision,
 )
-from saeformula.unit.mixed_statistics import MixedData, slopes_of
+from saeformula.unit.slopes.statistics import MixedData, slopes_of
 
 # The power of |Λ| that Chung et al. (2015) advise. It needs fewer areas than a greater one.
 _ADJUSTMENT = 0.5

@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from saeformula.area.unmatched_fit import UnmatchedData
-from saeformula.area.unmatched_predictor import same_covariates
-from saeformula.area.unmatched_spline import KNOTS, Curves, Pieces, SplineModel, starting_points
+from saeformula.area.unmatched.fit import UnmatchedData
+from saeformula.area.unmatched.predictor import same_covariates
+from saeformula.area.unmatched.spline import KNOTS, Curves, Pieces, SplineModel, starting_points
 from saeformula.numerics import mcmc
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.targets import Target, at_positions
@@ -57,7 +57,7 @@ class SplinePredictor(Predictor[UnmatchedData, Posterior]):
     ) -> None:
         self.data, self._errors, self._slots = UnmatchedData(y[None]), error, slots
         self.level, self.unit = float(y.mean()), float(np.sqrt(y.var() + np.median(error**2)))
-        self.origin, self._varying = exog.mean(axis=0), varying
+        self.origin = exog.mean(axis=0)
         centred = (exog - self.origin)[:, varying]
         factor = np.linalg.qr(centred / np.sqrt(len(y)), mode="r")
         # (p, q): design rows, less `origin`, to whitened covariates.

@@ -21,7 +21,7 @@ from saeformula.numerics.covariance import (
     symmetric_basis,
 )
 from saeformula.numerics.linalg import matvec
-from saeformula.unit.mixed_statistics import MixedData, MixedDesign
+from saeformula.unit.slopes.statistics import MixedData, MixedDesign
 
 # The information's condition number is the square of that of I + nΛ, and must survive rounding.
 _WORST_CONDITION = 3e7

@@ -12,7 +12,7 @@ import numpy as np
 
 from saeformula.errors import DataError, DataWarning, first_few, warn
 from saeformula.extras import require
-from saeformula.inputs.file_grid import Grid, refuse_sparse
+from saeformula.inputs.files.grid import Grid, refuse_sparse
 
 
 def read_sheet(raw: bytes, sheet: str | int | None, skiprows: int) -> Grid:

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.special import kl_div
 
-from saeformula.area.transformed_predictor import TransformedPredictor
+from saeformula.area.transformed.predictor import TransformedPredictor
 from saeformula.numerics.arrays import Array
 from saeformula.oneway.estimators import OneWayFit
 from saeformula.uncertainty import engine

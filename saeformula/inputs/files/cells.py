@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError, DataWarning, first_few, warn
-from saeformula.inputs.file_grid import Grid
+from saeformula.inputs.files.grid import Grid
 from saeformula.numerics.arrays import Array
 
 _MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "\\N", "<NA>"])

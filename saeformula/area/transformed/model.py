@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from saeformula.area import fay_herriot
-from saeformula.area.transformed_power import LARGEST_POWER, PowerPredictor, estimate_power
-from saeformula.area.transformed_predictor import KINDS, TransformedPredictor
-from saeformula.area.transformed_risk import risk_methods
+from saeformula.area.transformed.power import LARGEST_POWER, PowerPredictor, estimate_power
+from saeformula.area.transformed.predictor import KINDS, TransformedPredictor
+from saeformula.area.transformed.risk import risk_methods
 from saeformula.errors import DataError, MethodWarning, NotAvailableError, choose, warn
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula

@@ -173,7 +173,7 @@ def _solve(matrices: Array, vectors: Array, held: Array) -> tuple[Array, Array]:
     return np.linalg.solve(matrices, vectors[..., None])[..., 0], sound
 
 
-def _find_roots(areas: Areas, y: Array, start: Array) -> tuple[Array, Array]:
+def _solve_equations(areas: Areas, y: Array, start: Array) -> tuple[Array, Array]:
     """Follow the scoring direction from ``start``, by steps that turn into Newton's.
 
     The equations fade away as A grows, so a method that only shrinks them runs off to infinity.
@@ -214,11 +214,11 @@ def _find_roots(areas: Areas, y: Array, start: Array) -> tuple[Array, Array]:
 def estimating_equations(areas: Areas, y: Array) -> UnmatchedFit:
     """Solve the equations of the log link. Where they have no root, give the ML fit."""
     with np.errstate(all="ignore"):
-        point, solved = _find_roots(areas, y, areas.start(y))
+        point, solved = _solve_equations(areas, y, areas.start(y))
         converged, rows = solved.copy(), np.flatnonzero(~solved)
         if len(rows):
             fallback = maximum_likelihood(areas, y[rows])
-            again, solved[rows] = _find_roots(areas, y[rows], fallback.parameters)
+            again, solved[rows] = _solve_equations(areas, y[rows], fallback.parameters)
             point[rows] = np.where(solved[rows, None], again, fallback.parameters)
             converged[rows] = solved[rows] | fallback.converged
     return UnmatchedFit(point, converged, ~solved)

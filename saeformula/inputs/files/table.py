@@ -17,12 +17,12 @@ import pandas as pd
 
 from saeformula.errors import DataError, OptionError, SAEError, first_few
 from saeformula.extras import require
-from saeformula.inputs.file_cells import read_columns
-from saeformula.inputs.file_delimited import split_text
-from saeformula.inputs.file_encoding import decode
-from saeformula.inputs.file_grid import find_table
-from saeformula.inputs.file_packages import read_labelled, read_r
-from saeformula.inputs.file_workbook import read_sheet
+from saeformula.inputs.files.cells import read_columns
+from saeformula.inputs.files.delimited import split_text
+from saeformula.inputs.files.encoding import decode
+from saeformula.inputs.files.grid import find_table
+from saeformula.inputs.files.packages import read_labelled, read_r
+from saeformula.inputs.files.workbook import read_sheet
 
 _SIGNATURES = {
     b"PAR1": "parquet",

@@ -1,0 +1,1 @@
+"""The area-level model with a link between its sampling and linking parts. Private."""

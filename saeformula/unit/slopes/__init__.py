@@ -1,0 +1,1 @@
+"""What the linear and the Box-Cox mixed models share: correlated random slopes. Private."""
