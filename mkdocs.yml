@@ -20,6 +20,7 @@ plugins:
             heading_level: 3
             members_order: source
             show_bases: false
+            show_root_full_path: false
             show_root_heading: true
             show_source: false
 markdown_extensions:

@@ -9,6 +9,11 @@ from pathlib import Path
 
 import saeformula as sae
 from saeformula import datasets, rsae
+from saeformula.area.unmatched.model import SplineResults
+from saeformula.blockwise.joint import PredictionRegion
+from saeformula.report.diagnostics import Diagnostics
+from saeformula.report.selection import Selection
+from saeformula.unit.dispersion.results import EqualVariancesTest
 from tests.cases import all_cases
 
 PINNED = Path(__file__).with_name("public_api.txt")
@@ -50,6 +55,11 @@ def public_api():
         lines.update(members(label, type(res.model)))
         lines.update(members(f"{label} results", type(res), sae.SAEResults))
         lines.update(members(f"{label} prediction", type(prediction), sae.AreaPrediction))
+    lines.update(members("UnmatchedFayHerriot spline results", SplineResults, sae.SAEResults))
+    for kind in (Diagnostics, EqualVariancesTest, PredictionRegion, Selection):
+        lines.update(members(kind.__name__, kind))
+        fields = getattr(kind, "__dataclass_fields__", ())
+        lines.update(f"{kind.__name__}.{name}" for name in fields if not name.startswith("_"))
     return sorted(lines)
 
 
