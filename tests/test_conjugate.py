@@ -132,10 +132,11 @@ def test_no_overdispersion_is_the_glm(family):
     table["y"] = np.round(table["n"] * special.expit(table["x"] / 2 - 1))
     with pytest.warns(sae.BoundaryWarning, match="nu is infinite"):
         res = fit(family, table)
-    exog = sm.add_constant(table["x"])
-    glm = sm.GLM(table["y"], exog, sm.families.Poisson(), exposure=table["n"])
+    y, n, x = table[["y", "n", "x"]].to_numpy(float).T
+    exog = sm.add_constant(x)
+    glm = sm.GLM(y, exog, sm.families.Poisson(), offset=np.log(n))
     if family == "binomial":
-        glm = sm.GLM(np.c_[table["y"], table["n"] - table["y"]], exog, sm.families.Binomial())
+        glm = sm.GLM(np.c_[y, n - y], exog, sm.families.Binomial())
     assert res.at_boundary and res.vcomp["nu"] == np.inf and (res.shrinkage == 1).all()
     assert_allclose(res.params, glm.fit().params, rtol=1e-7)
     assert_allclose(res.llf, glm.fit().llf, rtol=1e-10)
