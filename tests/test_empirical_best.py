@@ -414,6 +414,11 @@ def test_bad_models_are_refused(options, message):
         sae.ebp(FORMULA, SURVEY, **options)
 
 
+def test_a_share_given_as_a_line_is_questioned(res):
+    with pytest.warns(sae.DataWarning, match="lies outside the survey's"):
+        res.get_prediction(census=CENSUS, threshold=0.6)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -221,3 +221,10 @@ def test_a_negative_bias_correction_is_floored_with_a_warning(milk):
     with pytest.warns(sae.MethodWarning, match=r"g1 \+ g2"):
         mse = res.mse()
     assert (mse >= res.mse_terms.eval("g1 + g2")).all()
+
+
+def test_the_best_predictor_refuses_variances_that_swamp_the_rest():
+    table = area_table(12)
+    table.loc[0, "y"], table.loc[1, "D"] = 1e7, 1e9
+    with pytest.raises(sae.EstimationError, match="leave the others no weight"):
+        sae.fh("y ~ x | area", table, vardir="D").fit("obp")

@@ -43,6 +43,30 @@ def test_r_spellings_mean_what_they_mean_in_r(units):
     assert_allclose(model.endog, np.sqrt(units["y"]))
 
 
+def test_logic_and_logarithms_have_rs_meaning(units):
+    table = units.assign(flag=units["z"] > 0)
+    terms = "ifelse(k > 2 & flag, 1, 0) + as.numeric(g == 'a' | x > 0 & k != 1) + log(w, 10)"
+    model = sae.ner(f"y ~ {terms} + C(g, contr.treatment('b')) | area", table)
+    either = (table["g"] == "a") | ((table["x"] > 0) & (table["k"] != 1))
+    expected = [(table["k"] > 2) & table["flag"], either, np.log10(table["w"])]
+    expected += [table["g"] == "a", table["g"] == "c"]
+    assert_allclose(model.exog[:, 1:], np.column_stack(expected).astype(float))
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("I(!(k > 1))", "R's ! is not available"),
+        ("I(g %in% c('a', 'b'))", "R's %in% is not available"),
+        ("relevel(g, 'b')", "contr.treatment"),
+        ("cube(x)", r"calls cube\(\), which is not defined"),
+    ],
+)
+def test_what_a_formula_lacks_comes_with_a_remedy(units, term, message):
+    with pytest.raises(sae.FormulaError, match=message):
+        sae.ner(f"y ~ {term} | area", units)
+
+
 def test_two_columns_name_an_area(units):
     table = units.assign(state=units["area"].str[:3], county=units["area"].str[3].astype(int))
     res = sae.ner("y ~ x + state | state:county", table).fit()

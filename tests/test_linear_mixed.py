@@ -175,6 +175,13 @@ def test_jackknife_refits_are_fits_without_the_area():
         assert_allclose(found.scale[row], expected.vcomp)
 
 
+@quiet
+def test_the_jackknife_refuses_two_areas():
+    table = unit_table().query("area in ['a005', 'a006']")
+    with pytest.raises(sae.EstimationError, match="at least 3 sampled areas"):
+        sae.lmm("y ~ x | area", table).fit().mse("jackknife")
+
+
 def test_simulated_errors_of_the_blup_have_variance_g1_plus_g2():
     census = pd.concat([slope_table(), slope_table(24, seed=1)])
     predictor = sae.lmm(FORMULA, slope_table()).fit().get_prediction(census=census)._predictor

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import builtins
 import keyword
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import cloudpickle
@@ -13,6 +13,13 @@ import pandas as pd
 
 from saeformula.errors import FormulaError, caller_frame, first_few
 from saeformula.inputs.frames import suggest
+from saeformula.inputs.spelling import Translation
+
+_INSTEAD = {
+    "relevel": "Write C(g, contr.treatment('b')) to make 'b' the reference level.",
+    "cut": "Make the column with pd.cut, with the same breaks in every table.",
+    "cbind": "Give a count's trials as `size`, or several responses to sae.mfh as a list.",
+}
 
 
 class Borrowed(dict[str, Any]):
@@ -26,7 +33,7 @@ def _unpickle(payload: bytes) -> Borrowed:
     return Borrowed(cloudpickle.loads(payload))
 
 
-def borrow(names: Iterable[str], provided: Container[str], frame: pd.DataFrame) -> Borrowed:
+def borrow(words: Translation, provided: Container[str], frame: pd.DataFrame) -> Borrowed:
     """Look up, where the user's call was made, the words of a formula that are no column.
 
     Only these are kept, so results hold nothing else of the caller's namespace. A variable
@@ -35,13 +42,16 @@ def borrow(names: Iterable[str], provided: Container[str], frame: pd.DataFrame) 
     caller = caller_frame()[0]
     scope: Mapping[str, Any] = {**caller.f_globals, **caller.f_locals}
     borrowed = Borrowed()
-    for name in names:
+    for name in words.other_names:
         root = name.partition(".")[0]
         if root in provided and not callable(scope.get(root)):
             continue
         if root not in scope:
             if keyword.iskeyword(name) or hasattr(builtins, name):
                 continue
+            if name in words.called:
+                remedy = _INSTEAD.get(name, "Define or import it, or compute the term as a column.")
+                raise FormulaError(f"The formula calls {name}(), which is not defined. {remedy}")
             raise unknown_column(name, frame)
         value = scope[root]
         is_table = isinstance(value, pd.DataFrame | pd.Series)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from saeformula.errors import FormulaError
 from saeformula.inputs.formula import Token, tokenize
 
 _ALIAS = re.compile(r"_column(\d+)_")
@@ -19,7 +20,11 @@ _CONSTANTS = {"TRUE": "True", "FALSE": "False"}
 _AFFINE_FUNCTIONS = ("I", "scale", "center", "standardize")
 FACTOR_FUNCTIONS = ("C", "factor", _RENAMED["as.factor"])
 
+_COMPARISONS = {"<", ">", "<=", ">=", "==", "!="}
+_NOT_IN_PYTHON = {"!": "I(x <= 0) or I(flag == 0)", "%in%": "I(g == 'a' | g == 'b')"}
+
 R_FUNCTIONS: dict[str, Any] = {
+    "log": lambda values, base=np.e: np.log(values) / np.log(base),
     "sqrt": np.sqrt,
     "log1p": np.log1p,
     "expm1": np.expm1,
@@ -48,6 +53,7 @@ class Translation:
     columns: list[Any] = field(default_factory=list)
     # Words that are no column: functions and constants of the caller, or mistakes.
     other_names: list[str] = field(default_factory=list)
+    called: set[str] = field(default_factory=set)
 
     def alias(self, column: Any) -> str:
         """Return the name under which ``column`` appears in `code`."""
@@ -71,6 +77,7 @@ def translate(text: str, columns: Iterable[Any]) -> Translation:
     """Translate terms for formulaic, given the columns of the data."""
     by_name = {str(column): column for column in columns}
     tokens = _unquote_patsy([token for token in tokenize(text) if token.kind != "space"])
+    tokens = _bracket_comparisons(tokens)
     result, words = Translation(), list[str]()
     for token, following in zip(tokens, [*(t.text for t in tokens[1:]), ""], strict=True):
         name, word = token.name, token.text
@@ -79,6 +86,11 @@ def translate(text: str, columns: Iterable[Any]) -> Translation:
             word = result.alias(by_name[name])
         elif word in _RENAMED or word in _CONSTANTS:
             word = _RENAMED.get(word) or _CONSTANTS[word]
+        elif word in _NOT_IN_PYTHON and (word == "!" or _within_call(words)):
+            raise FormulaError(
+                f"R's {word} is not available in {text!r}. Write a comparison such as "
+                f"{_NOT_IN_PYTHON[word]}, or compute the term as a column."
+            )
         elif word == "^":
             word = "**"
         elif name is not None and following != "=" and not name.startswith("."):
@@ -87,10 +99,45 @@ def translate(text: str, columns: Iterable[Any]) -> Translation:
                 word = f"{result.alias(by_name[owner])}.{member}"
             else:
                 result.other_names.append(name)
+                result.called |= {name} if following == "(" else set()
         if words and token.kind != "symbol" and words[-1][-1] not in "([{":
             words.append(" ")
         words.append(word)
     result.code = "".join(words)
+    return result
+
+
+def _within_call(words: list[str]) -> bool:
+    """Tell whether ``words`` end inside a function's brackets, where signs are arithmetic."""
+    opened: list[bool] = []
+    for before, word in zip(["+", *words], words, strict=False):
+        if word == "(":
+            opened.append(before[-1].isalnum() or before[-1] == "_")
+        elif word == ")":
+            opened.pop()
+    return any(opened)
+
+
+def _bracket_comparisons(tokens: list[Token]) -> list[Token]:
+    """Read ``x > 1 & flag`` as R does. Python would silently take it for ``x > (1 & flag)``."""
+    starts, ends = set(), set()
+    for position, sign in enumerate(tokens):
+        for step in (-1, 1) if sign.text in ("&", "|") else ():
+            operand = []
+            for other in range(position + step, len(tokens) if step > 0 else -1, step):
+                inside = tokens[other].depth - sign.depth
+                if inside < 0 or (inside == 0 and tokens[other].text in ("&", "|", ",", "=")):
+                    break
+                operand.append(other)
+            if any(
+                tokens[k].text in _COMPARISONS for k in operand if tokens[k].depth == sign.depth
+            ):
+                starts.add(min(operand))
+                ends.add(max(operand))
+    result = []
+    for position, token in enumerate(tokens):
+        opener, closer = (Token("symbol", bracket, token.depth) for bracket in "()")
+        result += [opener] * (position in starts) + [token] + [closer] * (position in ends)
     return result
 
 

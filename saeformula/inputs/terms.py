@@ -34,7 +34,7 @@ class FormulaTerms:
         available = [*frame.columns, *(name for name in frame.index.names if name is not None)]
         self._arithmetic = arithmetic
         self._words = spelling.translate(text, available)
-        self._borrowed = borrow(self._words.other_names, KNOWN_NAMES, frame)
+        self._borrowed = borrow(self._words, KNOWN_NAMES, frame)
         self._text = text
         self._factors = self._read_factors()
         for code in (code for term in self._factors for code in term):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from saeformula.errors import EstimationError
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import trace_product
 from saeformula.oneway.estimators import Estimator, OneWayFit, ScoreEstimator, only_sigma2_v
@@ -93,7 +94,13 @@ class BestPredictive(ScoreEstimator):
 
     def _regression(self, ratio: Array, data: OneWayData) -> tuple[Gls, Array]:
         w = self.model.weights(ratio, data)
-        return Gls(self.model, (w * self.model.d) ** 2, data), w
+        try:
+            return Gls(self.model, (w * self.model.d) ** 2, data), w
+        except np.linalg.LinAlgError:
+            raise EstimationError(
+                "method='obp' weights the areas by their squared sampling variances, and a few "
+                "huge ones leave the others no weight. Check `vardir`, or use method='reml'."
+            ) from None
 
     def score(self, ratio: Array, data: OneWayData) -> Array:
         """Return ΣB²(wr² − 1), which is minus half of the criterion's derivative."""

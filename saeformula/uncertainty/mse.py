@@ -124,6 +124,11 @@ def jackknife(predictor: AnyPredictor, plan: Plan) -> Array:
     Jiang, Lahiri and Wan (2002). Calls ``refit_without`` and ``leading_mse``.
     """
     m = predictor.n_sampled_areas
+    if m < 3:
+        raise EstimationError(
+            "The jackknife leaves out each area in turn, so it needs at least 3 sampled areas. "
+            "Use mse('bootstrap-bc') instead."
+        )
     parts = engine.chunk_slices(m, predictor.replicate_cells)
     tasks = [partial(_deletions, predictor, np.arange(m)[part]) for part in parts]
     total: Any = sum(engine.run_tasks(tasks, plan, "jackknife"))

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import EstimationError, OptionError, choose, first_few
+from saeformula.errors import DataWarning, EstimationError, OptionError, choose, first_few, warn
 from saeformula.inputs import checks, frames
 from saeformula.inputs.population import which_table
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
@@ -381,6 +381,14 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
             raise OptionError(
                 f"The poverty line is {value:g}, and must be above {least:g} for these indicators. "
                 f"Give `threshold` in the units of {self._sample.endog_name!r}."
+            )
+        lowest, highest = survey.response.min(), survey.response.max()
+        if not lowest <= value <= highest:
+            warn(
+                f"The poverty line, {value:g}, lies outside the survey's {lowest:g} to "
+                f"{highest:g}. Give `threshold` in the units of {self._sample.endog_name!r}, or as "
+                "a share of the median such as '60%'.",
+                DataWarning,
             )
         return line
 
