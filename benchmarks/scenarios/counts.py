@@ -80,7 +80,7 @@ def doubled(setting, rng, draw):
 SCENARIOS = [
     Scenario("conjugate", conjugate, samples=400, resampled=40),
     Scenario("conjugate, binomial", partial(conjugate, family="binomial"), 300, 30),
-    Scenario("gweb (twice the areas)", partial(doubled, draw=gweb), 100, 10, n_boot=39),
+    Scenario("gweb (twice the areas)", partial(doubled, draw=gweb), 200, 40, n_boot=39),
     Scenario("glmm", poisson_glmm, samples=400, resampled=40),
     Scenario("glmm, binomial with a census", logistic_census, samples=150, resampled=30, n_boot=59),
 ]

@@ -34,7 +34,7 @@ def fixed_variances(setting, rng, grouped=False):
 
 SCENARIOS = [
     Scenario("rhner", random_dispersions, samples=400, resampled=50),
-    Scenario("rhner, tau1 = 3", partial(random_dispersions, tau1=3.0), samples=400, resampled=50),
+    Scenario("rhner, tau1 = 3", partial(random_dispersions, tau1=3.0), 2000, 250),
     Scenario("hner", fixed_variances, samples=400, resampled=40),
     Scenario("hner, groups", partial(fixed_variances, grouped=True), samples=400, resampled=40),
 ]

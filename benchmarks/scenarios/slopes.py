@@ -45,8 +45,8 @@ def power_survey(setting, rng, power="skewness", slopes=False):
 SCENARIOS = [
     Scenario("lmm", slope_survey, samples=300, resampled=25),
     Scenario("lmm, population", partial(slope_survey, population=True), samples=300, resampled=25),
-    Scenario("boxcox", power_survey, samples=100, resampled=25),
-    Scenario("boxcox, ml power", partial(power_survey, power="ml"), samples=100, resampled=25),
+    Scenario("boxcox", power_survey, samples=600, resampled=150),
+    Scenario("boxcox, ml power", partial(power_survey, power="ml"), samples=400, resampled=100),
     Scenario("boxcox, given power", partial(power_survey, power=POWER), samples=400, resampled=50),
-    Scenario("boxcox, slopes", partial(power_survey, slopes=True), samples=60, resampled=12),
+    Scenario("boxcox, slopes", partial(power_survey, slopes=True), samples=400, resampled=100),
 ]

@@ -58,5 +58,5 @@ SCENARIOS = [
         resampled=15,
         n_boot=59,
     ),
-    Scenario("spatiotemporal_fh", panel_survey, samples=100, resampled=10, n_boot=39),
+    Scenario("spatiotemporal_fh", panel_survey, samples=300, resampled=30, n_boot=39),
 ]
