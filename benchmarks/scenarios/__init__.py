@@ -57,8 +57,8 @@ class Scenario:
     ``draw(setting, rng)`` simulates a survey, fits it, and returns the results (or a prediction)
     with the true targets, in the order of ``np.ravel(prediction.estimate)``. Methods that resample
     run on the first ``resampled`` of the ``samples`` only, with ``n_boot`` replicates. Choose the
-    three so that one setting takes 15 s to 2 min. A variant, named "model, variant", runs in the two
-    normal settings with 50 areas only, unless ``everywhere`` is set.
+    three so that one setting takes minutes at most. A variant, named "model, variant", runs in the
+    two normal settings with 50 areas only, unless ``everywhere`` is set.
     """
 
     name: str

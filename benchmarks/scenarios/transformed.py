@@ -78,5 +78,5 @@ SCENARIOS = [
     Scenario("unmatched_fh, ml", partial(unmatched_survey, method="ml"), 300, 6),
     Scenario("unmatched_fh, logit", partial(unmatched_survey, link="logit"), 300, 6),
     Scenario("unmatched_fh, unsampled areas", partial(unmatched_survey, unsampled=20), 400, 10),
-    Scenario("unmatched_fh, spline", partial(unmatched_survey, link="spline"), 25, 25),
+    Scenario("unmatched_fh, spline", partial(unmatched_survey, link="spline"), 150, 150),
 ]
