@@ -46,7 +46,7 @@ SCENARIOS = [
     Scenario("lmm", slope_survey, samples=300, resampled=25),
     Scenario("lmm, population", partial(slope_survey, population=True), samples=300, resampled=25),
     Scenario("boxcox", power_survey, samples=600, resampled=150),
-    Scenario("boxcox, ml power", partial(power_survey, power="ml"), samples=400, resampled=100),
+    Scenario("boxcox, ml power", partial(power_survey, power="ml"), 400, 100, everywhere=True),
     Scenario("boxcox, given power", partial(power_survey, power=POWER), samples=400, resampled=50),
     Scenario("boxcox, slopes", partial(power_survey, slopes=True), samples=400, resampled=100),
 ]

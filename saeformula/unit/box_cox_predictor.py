@@ -24,6 +24,9 @@ from saeformula.unit.slopes.likelihood import MixedEstimator, MixedFit, MixedGls
 from saeformula.unit.slopes.predictor import MixedPredictor
 from saeformula.unit.slopes.statistics import MixedData
 
+# The ratio of the bootstrap MSE to the known-power one beyond which it is questioned.
+_INFLATION = 4
+
 
 @dataclass(frozen=True)
 class Units:
@@ -258,7 +261,21 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
                 "power h⁻¹ has a pole, which the bootstrap reached. Use pred_int(), or power=0.",
                 MethodWarning,
             )
+        elif self.rule is not None:
+            self._report_inflation(values)
         return np.where(infinite, np.inf, values)
+
+    def _report_inflation(self, values: Array) -> None:
+        """Warn where the power's error swamps the rest, as a few far-off replicates then rule."""
+        terms = self.terms()
+        inflated = values > _INFLATION * (terms.g1 + terms.g2 + 2 * terms.g3)
+        if inflated.any():
+            warn(
+                f"In {count(int(inflated.sum()), 'area')} the bootstrap MSE is over {_INFLATION} "
+                "times what it would be with the power known, so it may be far too high and vary "
+                "between seeds. Rely on pred_int(), or fit with power='ml' or a fixed power.",
+                MethodWarning,
+            )
 
     def pivot(self, fit: BoxCoxFit, data: BoxCoxData, truth: Array) -> Array:
         """Return T = [h(target, λ̂) − μ̂]/√g1."""
