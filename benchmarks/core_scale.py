@@ -35,10 +35,10 @@ def one_pass(table):
     return matrix.T @ matrix, [np.bincount(codes, column) for column in matrix.T]
 
 
-def import_seconds():
+def import_seconds(statement):
     script = (
         "from time import perf_counter as now; a = now(); import pandas, formulaic; b = now(); "
-        "import saeformula; print(now() - b, b - a)"
+        f"{statement}; print(now() - b, b - a)"
     )
     runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(5)]
     return np.array(runs, dtype=float).min(axis=0)
@@ -74,13 +74,14 @@ def main():
 
     res = sae.fh(model, areas.head(3143), vardir="D").fit()
     two, one = (
-        best(lambda n=n: res.mse("bootstrap", n_boot=20_000, rng=0, n_jobs=n), 1) for n in (2, 1)
+        best(lambda n=n: res.mse("bootstrap", n_boot=50_000, rng=0, n_jobs=n), 1) for n in (2, 1)
     )
     compare(
-        "20,000 `fh` refits of 3,143 areas, `n_jobs=2`, start-up included", two, "`n_jobs=1`", one
+        "50,000 `fh` refits of 3,143 areas, `n_jobs=2`, start-up included", two, "`n_jobs=1`", one
     )
-    ours, base = import_seconds()
-    compare("`import saeformula`, added", ours, "pandas and formulaic", base)
+    for statement in ("import saeformula", "from saeformula import ner"):
+        ours, base = import_seconds(statement)
+        compare(f"`{statement}`, added", ours, "pandas and formulaic", base)
 
 
 if __name__ == "__main__":

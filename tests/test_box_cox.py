@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import saeformula as sae
 from benchmarks.box_cox_power import Study
+from benchmarks.scenarios import Setting
+from benchmarks.scenarios.slopes import power_survey
 from saeformula.unit.box_cox_predictor import BoxCoxData
 from tests.cases.slopes import skewed_table
 from tests.support import quiet, reference, shared_table, unit_table
@@ -191,3 +193,11 @@ def test_bad_input(options, error, message):
     table.loc[1, "y"] = -2.0
     with pytest.raises(error, match=message):
         sae.boxcox("y ~ x | area", table, **options)
+
+
+@quiet
+def test_an_mse_that_the_powers_error_inflates_is_questioned():
+    res, _ = power_survey(Setting("skewed", 50, 1.0, normal=False), np.random.default_rng(0))
+    with pytest.warns(sae.MethodWarning, match="with the power known"):
+        inflated = res.mse(n_boot=119, rng=0)
+    assert (inflated > 4 * res.mse_terms.sum(axis=1)).any()

@@ -16,6 +16,10 @@ Batch = TypeVar("Batch")
 # Temporaries of this many doubles stay in the processor's cache.
 BLOCK_CELLS = 2**17
 
+# glibc hands freed arrays back to the system, until it has seen a large one freed. A fresh process,
+# such as a worker, would then spend half of a bootstrap on page faults. This one is never touched.
+np.empty(30 * 2**20, dtype=np.uint8)
+
 
 def blocks(length: int, width: int, cells: int = BLOCK_CELLS) -> Iterator[slice]:
     """Cut ``range(length)`` into slices of at most ``cells // width`` items."""
