@@ -99,7 +99,8 @@ def translate(text: str, columns: Iterable[Any]) -> Translation:
                 word = f"{result.alias(by_name[owner])}.{member}"
             else:
                 result.other_names.append(name)
-                result.called |= {name} if following == "(" else set()
+                if following == "(":
+                    result.called.add(name)
         if words and token.kind != "symbol" and words[-1][-1] not in "([{":
             words.append(" ")
         words.append(word)
@@ -118,20 +119,24 @@ def _within_call(words: list[str]) -> bool:
     return any(opened)
 
 
+def _operand(tokens: list[Token], sign: int, step: int) -> list[int]:
+    """Return the positions of what stands left (step −1) or right (+1) of a logical ``sign``."""
+    positions = []
+    for other in range(sign + step, len(tokens) if step > 0 else -1, step):
+        inside = tokens[other].depth - tokens[sign].depth
+        if inside < 0 or (inside == 0 and tokens[other].text in ("&", "|", ",", "=")):
+            break
+        positions.append(other)
+    return positions
+
+
 def _bracket_comparisons(tokens: list[Token]) -> list[Token]:
     """Read ``x > 1 & flag`` as R does. Python would silently take it for ``x > (1 & flag)``."""
     starts, ends = set(), set()
-    for position, sign in enumerate(tokens):
-        for step in (-1, 1) if sign.text in ("&", "|") else ():
-            operand = []
-            for other in range(position + step, len(tokens) if step > 0 else -1, step):
-                inside = tokens[other].depth - sign.depth
-                if inside < 0 or (inside == 0 and tokens[other].text in ("&", "|", ",", "=")):
-                    break
-                operand.append(other)
-            if any(
-                tokens[k].text in _COMPARISONS for k in operand if tokens[k].depth == sign.depth
-            ):
+    for sign in (k for k, token in enumerate(tokens) if token.text in ("&", "|")):
+        for operand in (_operand(tokens, sign, -1), _operand(tokens, sign, 1)):
+            outer = {tokens[k].text for k in operand if tokens[k].depth == tokens[sign].depth}
+            if outer & _COMPARISONS:
                 starts.add(min(operand))
                 ends.add(max(operand))
     result = []
