@@ -1,10 +1,13 @@
+import warnings
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import saeformula as sae
-from tests.support import reference, shared_table
+from tests.support import quiet, reference, shared_table
 
 
 @pytest.fixture
@@ -79,6 +82,7 @@ def test_flagged_areas_are_smoothed_and_feed_fh(schools):
     assert list(report["n"]) == list(table["n"]) and report["estimate"].notna().sum() == 57
 
 
+@quiet
 def test_indirect_estimators_follow_their_definitions(schools):
     survey, cells = schools.dropna(), pd.crosstab(schools["county"], schools["stype"])
     synthetic = sae.post_stratified("api00 | stype", survey, weights="strat_weight", popsize=cells)
@@ -107,3 +111,74 @@ def test_indirect_estimators_follow_their_definitions(schools):
 def test_bad_input_names_its_cause(schools, formula, options, message):
     with pytest.raises(sae.SAEError, match=message):
         sae.direct(formula, schools, **options)
+
+
+@pytest.fixture
+def stratified(schools):
+    survey = schools.dropna(subset="strat_weight").assign(high=lambda t: 1 * (t["api00"] > 600))
+    return survey, pd.crosstab(schools["county"], schools["stype"])
+
+
+def test_a_proportion_above_one_points_to_hajek(stratified):
+    survey, cells = stratified
+    options = {"weights": "strat_weight", "popsize": cells.sum(axis=1)}
+    synthetic = sae.post_stratified("high | stype", survey, weights="strat_weight", popsize=cells)
+    for estimate in (
+        partial(sae.direct, smooth="all"),
+        partial(sae.sample_size_dependent, synthetic=synthetic),
+    ):
+        with pytest.warns(sae.DataWarning, match="outside the range of 'high'.*hajek"):
+            assert estimate("high | county", survey, **options)["direct"].max() > 1
+        with warnings.catch_warnings(action="error"):
+            assert estimate("high | county", survey, method="hajek", **options)["direct"].max() <= 1
+
+
+@pytest.mark.parametrize("method", ["horvitz-thompson", "hajek"])
+def test_weights_of_one_do_not_make_a_sample_complete(schools, method):
+    survey, sizes = schools.query("srs == 1").assign(w=1.0), schools.groupby("county").size()
+    with pytest.warns(sae.DataWarning) as said:
+        table = sae.direct("api00 | county", survey, weights="w", popsize=sizes, method=method)
+    assert any("sums to 200" in str(warning.message) for warning in said)
+    assert "complete" not in set(table["flag"]) and table.loc["Alameda", "direct_se"] > 0
+
+
+@quiet
+def test_missing_responses_do_not_lower_a_horvitz_thompson_mean(stratified):
+    survey, cells = stratified
+    holes = survey.assign(api00=survey["api00"].where(np.arange(200) % 5 > 0))
+    means, sizes = holes.groupby("stype")["api00"].mean(), cells.sum()
+    by_stratum = survey.groupby("stype")["strat_weight"].first()
+    for weights in ("strat_weight", survey["strat_weight"].to_numpy(), by_stratum):
+        with pytest.warns(sae.DataWarning, match="40 of the 40 dropped rows.*hajek"):
+            found = sae.post_stratified("api00 | stype", holes, weights=weights, popsize=cells)
+        assert_allclose(found, cells @ means / cells.sum(axis=1), rtol=1e-6)
+        for estimate in (sae.direct, partial(sae.sample_size_dependent, synthetic=means)):
+            found = estimate("api00 | stype", holes, weights=weights, popsize=sizes)
+            assert_allclose(found["direct"], means, rtol=1e-6)
+
+
+def test_two_responses_are_not_summed_in_silence(schools):
+    with pytest.warns(sae.DataWarning, match=r"the sum. Write I\(api00 \+ meals\)"):
+        summed = sae.direct("api00 + meals | stype", schools)
+    with warnings.catch_warnings(action="error"):
+        assert sae.direct("I(api00 + meals) | stype", schools).equals(summed)
+        sae.direct("api00 + 1 | stype", schools)
+
+
+@quiet
+def test_population_sizes_that_cannot_be_right_are_questioned(stratified):
+    survey, cells = stratified
+    own, sizes = pd.crosstab(survey["county"], survey["stype"]), cells.sum(axis=1)
+    synthetic = partial(sae.post_stratified, "api00 | stype", survey, weights="strat_weight")
+    with pytest.warns(sae.DataWarning, match="Unless `data` is a census"):
+        sae.direct("api00 | county", survey, popsize=own.sum(axis=1))
+    for wrong in (own, 1000 * cells):
+        with pytest.warns(sae.DataWarning, match="sums to 6,194, but `popsize` counts"):
+            synthetic(popsize=wrong)
+    with pytest.raises(sae.DataError, match="shares or percentages"):
+        synthetic(popsize=100 * cells.div(sizes, axis=0))
+    with pytest.raises(sae.DataError, match="shares or percentages"):
+        sae.direct("api00 | county", survey, popsize=sizes / sizes.sum())
+    with pytest.warns(sae.DataWarning, match="not totals"):
+        options = {"weights": "strat_weight", "popsize": sizes, "synthetic": 660 * sizes}
+        sae.sample_size_dependent("api00 | county", survey, **options)

@@ -13,7 +13,7 @@ from saeformula.numerics.targets import at_positions
 from saeformula.rsae._arguments import Variables, by_domain, column_by_domain
 from saeformula.survey.areas import population_sizes, read_survey
 from saeformula.survey.direct import estimate_means
-from saeformula.survey.indirect import composite, post_stratified
+from saeformula.survey.indirect import composite, synthetic_means
 
 
 def _gather(data: Any, y: Any, group: Any, sweight: Any) -> tuple[str, pd.DataFrame, str | None]:
@@ -63,7 +63,9 @@ def pssynt(y: Any, sweight: Any, ps: Any, domsizebyps: Any, data: Any = None) ->
     # R's column names are always text, so codes that are numbers are the normal case here.
     if all(str(name).isdigit() for name in sizes.columns):
         sizes = sizes.rename(columns=int)
-    found = post_stratified(formula, table, weights=weights, popsize=sizes)
+    if weights is None:
+        raise DataError("Give `sweight`: survey weights that sum to the population.")
+    found = synthetic_means(read_survey(formula, table, weights, "drop"), sizes, hajek=False)
     return pd.DataFrame({"Domain": found.index, "PsSynthetic": found.to_numpy()})
 
 

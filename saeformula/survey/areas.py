@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, FormulaError, first_few
-from saeformula.inputs import checks, labels
+from saeformula.errors import DataError, DataWarning, FormulaError, first_few, warn
+from saeformula.inputs import checks, frames, labels
+from saeformula.inputs.formula import parse_formula, tokenize
 from saeformula.inputs.population import require_population_covers_sample
-from saeformula.inputs.sample import Sample, sample_from_formula
+from saeformula.inputs.sample import Sample, row_argument, sample_from_formula
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
+from saeformula.survey.plausibility import HAJEK, refuse_shares
 
 
 def read_survey(formula: str, data: Any, weights: Any, missing: str, popsize: Any = None) -> Sample:
@@ -26,7 +29,50 @@ def read_survey(formula: str, data: Any, weights: Any, missing: str, popsize: An
         )
     if weights is not None:
         checks.positive(sample, "weights")
+    _question_sum(parse_formula(formula).response)
     return sample
+
+
+def _question_sum(response: str) -> None:
+    """Warn of ``a + b``, which asks R's survey for two estimates."""
+    tokens = tokenize(response)
+    signs = [k for k, token in enumerate(tokens) if token.depth == 0 and token.text == "+"]
+    named = [k for k, token in enumerate(tokens) if token.name]
+    if any(named[0] < k < named[-1] for k in signs):
+        warn(
+            f"The response {response!r} is one variable, the sum. Write I({response}) if you "
+            "mean that; for several variables make one call each.",
+            DataWarning,
+        )
+
+
+def carry_dropped_weights(sample: Sample, data: Any, weights: Any) -> Sample:
+    """Spread the weight of each dropped row over the rest of its area.
+
+    A Horvitz-Thompson total would otherwise count a missing response as a zero.
+    """
+    if weights is None or sample.kept.all():
+        return sample
+    frame, names = frames.as_frame(data), sample.design.area_columns
+    columns = [frames.get_column(frame, name) for name in names]
+    lost = np.flatnonzero(~sample.kept & ~np.any([frames.is_missing(c) for c in columns], axis=0))
+    codes, areas = labels.code_areas([column.iloc[lost] for column in columns], sort=False)
+    by_area = isinstance(weights, pd.Series) and tuple(weights.index.names) == names
+    if by_area and not weights.index.equals(frame.index):
+        values = weights.reindex(areas).to_numpy(dtype=float)[codes]
+    else:
+        values = frames.as_numbers(row_argument(weights, frame, "weights"), "`weights`")[lost]
+    codes, own = sample.areas.get_indexer(areas)[codes], sample.numbers["weights"]
+    carried = (codes >= 0) & (values > 0) & np.isfinite(values)
+    extra = np.bincount(codes[carried], values[carried], len(sample.areas))
+    warn(
+        "A Horvitz-Thompson mean counts a dropped row as a zero. The weights of "
+        f"{carried.sum():,} of the {(~sample.kept).sum():,} dropped rows could be spread over the "
+        f"other rows of their {first_few(names)}, as if missing at random. {HAJEK}",
+        DataWarning,
+    )
+    raised = own * (1 + extra / np.bincount(sample.codes, own))[sample.codes]
+    return replace(sample, numbers={**sample.numbers, "weights": raised})
 
 
 def population_sizes(sample: Sample, popsize: Any) -> tuple[pd.Index, Array, Array]:
@@ -54,5 +100,6 @@ def population_sizes(sample: Sample, popsize: Any) -> tuple[pd.Index, Array, Arr
         listed = labels.with_near_matches(sample.areas[absent], areas[position < 0])
         raise DataError(f"`popsize` has no value for {listed}. Index it by area label.")
     sizes = labels.numbers_by_area(popsize, areas, "popsize")
+    refuse_shares(sizes)
     require_population_covers_sample(areas, sizes, at_positions(sample.counts, position), "popsize")
     return areas.set_names(sample.areas.names), position, sizes

@@ -12,7 +12,8 @@ from saeformula.errors import DataError, DataWarning, OptionError, choose, count
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
-from saeformula.survey.areas import population_sizes, read_survey
+from saeformula.survey.areas import carry_dropped_weights, population_sizes, read_survey
+from saeformula.survey.plausibility import question_range, question_sizes
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,11 @@ def estimate_means(
         areas, position, all_sizes = population_sizes(sample, popsize)
         sizes = np.empty(len(sample.areas))
         sizes[position[position >= 0]] = all_sizes[position >= 0]
-    return areas, position, _estimate(sample, sizes, hajek, replace)
+    found = _estimate(sample, sizes, hajek, replace)
+    if popsize is not None:
+        question_sizes(sample, position, all_sizes, hajek)
+        question_range(sample, sample.areas, found.means)
+    return areas, position, found
 
 
 def _estimate(sample: Sample, sizes: Array | None, hajek: bool, replace: bool) -> DirectEstimates:
@@ -56,6 +61,10 @@ def _estimate(sample: Sample, sizes: Array | None, hajek: bool, replace: bool) -
             f"{sample.areas_where(unsampled_part < 0)}, so it is no inverse of an inclusion "
             "probability. Rescale the weights to sum to the population, or leave out `popsize`."
         )
+    if sizes is not None:
+        # Weights of 1 claim a full count, and the population size has the last word on that.
+        claimed = (total(unsampled_part) == 0)[codes]
+        unsampled_part = np.where(claimed, (1 - n / sizes)[codes], unsampled_part)
     small_sample = np.divide(n, n - 1, out=np.full(len(n), np.nan), where=n > 1)
     if hajek:
         variances = small_sample * total(unsampled_part * (shares * (y - means[codes])) ** 2)
@@ -114,7 +123,7 @@ def direct(
         Without it no finite-population correction is made.
     method : {"horvitz-thompson", "hajek"}, optional
         With weights. The first is the default given ``popsize``, which it needs. The second is
-        usually much more precise.
+        usually much more precise, and stays within the range of the response.
     replace : bool
         Whether the units were drawn with replacement.
     smooth : bool or "all"
@@ -135,6 +144,8 @@ def direct(
     choices = ["hajek"] if popsize is None else ["horvitz-thompson", "hajek"]
     method = choose(method, choices, "method", {"horvitz-thompson": "it needs `popsize`"})
     sample = read_survey(formula, data, weights, missing, popsize)
+    if method != "hajek":
+        sample = carry_dropped_weights(sample, data, weights)
     areas, position, found = estimate_means(sample, popsize, method == "hajek", replace)
     flags = _flags(sample, found)
     unusable = (flags == "one unit") | (flags == "zero variance")

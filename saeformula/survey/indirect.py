@@ -7,15 +7,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, OptionError, first_few
+from saeformula.errors import DataError, DataWarning, OptionError, choose, first_few, warn
 from saeformula.inputs import frames, labels
+from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
-from saeformula.survey.areas import population_sizes, read_survey
+from saeformula.survey.areas import carry_dropped_weights, population_sizes, read_survey
+from saeformula.survey.plausibility import question_range, question_sizes, refuse_shares
+
+
+def _read(
+    formula: str, data: Any, weights: Any, missing: str, method: str | None, popsize: Any = None
+) -> tuple[Sample, bool]:
+    """Return the sample, and whether its means are to be Hájek's."""
+    hajek = choose(method, ["horvitz-thompson", "hajek"], "method") == "hajek"
+    sample = read_survey(formula, data, weights, missing, popsize)
+    return (sample if hajek else carry_dropped_weights(sample, data, weights)), hajek
+
+
+def _weighted_means(
+    sample: Sample, areas: pd.Index, position: Array, sizes: Array, hajek: bool
+) -> tuple[Array, Array]:
+    """Return the means of the population's areas, NaN if unsampled, and their weights' sums."""
+    weights = sample.numbers["weights"]
+    sums = at_positions(np.bincount(sample.codes, weights), position)
+    totals = at_positions(np.bincount(sample.codes, weights * sample.endog), position, np.nan)
+    means = totals / np.where(hajek & (position >= 0), sums, sizes)
+    question_sizes(sample, position, sizes, hajek)
+    question_range(sample, areas, means)
+    return means, sums
 
 
 def post_stratified(
-    formula: str, data: Any, *, weights: Any, popsize: pd.DataFrame, missing: str = "drop"
+    formula: str,
+    data: Any,
+    *,
+    weights: Any,
+    popsize: pd.DataFrame,
+    missing: str = "drop",
+    method: str | None = None,
 ) -> pd.Series:
     """Estimate area means as if each post-stratum had the same mean in every area.
 
@@ -35,10 +65,18 @@ def post_stratified(
         post-stratum, such as ``pd.crosstab(census.area, census.stratum)``.
     missing : {"drop", "raise"}
         What to do with rows that have missing values. Dropping them warns.
+    method : {"horvitz-thompson", "hajek"}
+        Whether a post-stratum's weighted total is divided by its population size or by its
+        weights' sum. The second stays within the range of the response.
     """
     if weights is None or not isinstance(popsize, pd.DataFrame):
         raise DataError("Give `weights`, and `popsize` as a frame of areas by post-strata.")
-    sample = read_survey(formula, data, weights, missing)
+    sample, hajek = _read(formula, data, weights, missing, method)
+    return synthetic_means(sample, popsize, hajek)
+
+
+def synthetic_means(sample: Sample, popsize: pd.DataFrame, hajek: bool) -> pd.Series:
+    """Return `post_stratified`'s estimates from a sample whose areas are the post-strata."""
     counts = np.column_stack(
         [
             frames.as_numbers(
@@ -52,6 +90,7 @@ def post_stratified(
             f"`popsize` is missing, negative or all zero for {first_few(popsize.index[bad])}. "
             "Give every area its counts."
         )
+    refuse_shares(counts)
     strata, position, sizes = population_sizes(
         sample, pd.Series(counts.sum(0), popsize.columns)[counts.any(0)]
     )
@@ -60,7 +99,7 @@ def post_stratified(
             f"The post-strata {first_few(strata[position < 0])} have no sampled unit. Merge them "
             "with others; if they are not post-strata, move them to the index of `popsize`."
         )
-    means = np.bincount(sample.codes, sample.numbers["weights"] * sample.endog)[position] / sizes
+    means, _ = _weighted_means(sample, strata, position, sizes, hajek)
     estimates = counts[:, popsize.columns.get_indexer(strata)] @ means / counts.sum(axis=1)
     result = pd.Series(estimates, popsize.index, name="synthetic")
     return result.iloc[labels.sort_order(result.index)]
@@ -85,6 +124,7 @@ def sample_size_dependent(
     synthetic: Any,
     delta: float = 1.0,
     missing: str = "drop",
+    method: str | None = None,
 ) -> pd.DataFrame:
     """Mix the Horvitz-Thompson mean with a synthetic estimate where the sample falls short.
 
@@ -106,6 +146,9 @@ def sample_size_dependent(
         Larger values borrow more.
     missing : {"drop", "raise"}
         What to do with rows that have missing values. Dropping them warns.
+    method : {"horvitz-thompson", "hajek"}
+        Whether an area's weighted total is divided by its population size or by its
+        weights' sum. The second stays within the range of the response.
 
     Returns
     -------
@@ -114,13 +157,18 @@ def sample_size_dependent(
     """
     if weights is None:
         raise DataError("Give `weights`: survey weights that sum to the population.")
-    sample = read_survey(formula, data, weights, missing, popsize)
+    sample, hajek = _read(formula, data, weights, missing, method, popsize)
     areas, position, sizes = population_sizes(sample, popsize)
-    unit_weights = sample.numbers["weights"]
-    totals = np.bincount(sample.codes, unit_weights * sample.endog)
-    direct = at_positions(totals, position, np.nan) / sizes
-    coverage = at_positions(np.bincount(sample.codes, unit_weights), position) / sizes
+    direct, sums = _weighted_means(sample, areas, position, sizes, hajek)
     borrowed = labels.numbers_by_area(synthetic, areas, "synthetic")
-    estimate, weight = composite(direct, borrowed, coverage, delta)
+    low, high = sample.endog.min(), sample.endog.max()
+    if (far := np.abs(borrowed - (low + high) / 2) > high - low).any():
+        warn(
+            f"`synthetic` is far outside the range of {sample.endog_name!r} ({low:.4g} to "
+            f"{high:.4g}) in {first_few(areas[far])}. Give means in its units, not totals or "
+            "percentages.",
+            DataWarning,
+        )
+    estimate, weight = composite(direct, borrowed, sums / sizes, delta)
     columns = {"direct": direct, "synthetic": borrowed, "weight": weight, "estimate": estimate}
     return pd.DataFrame(columns, index=areas)
