@@ -23,6 +23,7 @@ class ArrayTerms:
     def __init__(self, columns: Sequence[Any], matrix: Array) -> None:
         self.names = [str(name) for name in columns]
         self.levels: dict[Any, pd.Index] = {}
+        self.level_columns: list[list[int]] = []
         self._keys = list(columns)
         self._is_one = (matrix == 1).all(axis=0)
         self.columns = [key for key, one in zip(columns, self._is_one, strict=True) if not one]

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError, DataWarning, OptionError, count, first_few, warn
-from saeformula.inputs import frames, labels
-from saeformula.inputs.batches import LabelBook, add_rows, map_batches
+from saeformula.inputs import frames, labels, plausibility
+from saeformula.inputs.batches import LabelBook, add_rows, is_dask, is_path, map_batches
 from saeformula.inputs.batches import unit_batches as unit_batches
 from saeformula.inputs.design import Design
-from saeformula.inputs.sample import Sample
+from saeformula.inputs.sample import Sample, row_argument
 from saeformula.inputs.terms import complete_column
-from saeformula.numerics.arrays import Array
+from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.targets import Rows, Target, at_positions
 from saeformula.progress import with_progress
 
@@ -29,7 +29,9 @@ class Population:
     target: Target
 
 
-def which_table(means: Any, popsize: Any, census: Any, nonsample: Any) -> tuple[str | None, Any]:
+def which_table(
+    means: Any, popsize: Any, census: Any, nonsample: Any, pop_weights: Any = None
+) -> tuple[str | None, Any]:
     """Return the name and value of the one population table that was given, if any."""
     tables = {"means": means, "census": census, "nonsample": nonsample}
     given = [name for name, table in tables.items() if table is not None]
@@ -40,10 +42,17 @@ def which_table(means: Any, popsize: Any, census: Any, nonsample: Any) -> tuple[
             "`popsize` goes with `means`. With census or nonsample the sizes are counted from "
             "the rows, so leave it out."
         )
+    if pop_weights is not None and given not in (["census"], ["nonsample"]):
+        raise OptionError(
+            "`pop_weights` counts the rows of `census` or `nonsample`. With `means`, give the "
+            "areas' sizes as `popsize`."
+        )
     return (given[0], tables[given[0]]) if given else (None, None)
 
 
-def read_population(sample: Sample, table: str, source: Any, popsize: Any = None) -> Population:
+def read_population(
+    sample: Sample, table: str, source: Any, popsize: Any = None, pop_weights: Any = None
+) -> Population:
     """Read the table that `which_table` chose."""
     if sample.level != "unit" and (table != "means" or popsize is not None):
         raise OptionError(
@@ -53,7 +62,7 @@ def read_population(sample: Sample, table: str, source: Any, popsize: Any = None
     if table == "means":
         areas, means, size = _read_means(sample, frames.as_frame(source, table), popsize)
     else:
-        areas, means, size = _average_units(sample, source, table)
+        areas, means, size = _average_units(sample, source, table, pop_weights)
     if sample.level == "unit":
         order = labels.sort_order(areas)
         areas, means, size = areas[order], means[order], None if size is None else size[order]
@@ -61,7 +70,14 @@ def read_population(sample: Sample, table: str, source: Any, popsize: Any = None
     if not sample.design.area_columns:
         _require_same_rows(sample, areas, position, means)
     if size is None:
+        plausibility.check_means(sample, areas, position, means, table)
         return Population(areas, Target.infinite(position, means))
+    filled = size > 0
+    plausibility.check_means(sample, areas[filled], position[filled], means[filled], table)
+    if table != "means" and pop_weights is None:
+        plausibility.warn_of_counted_cells(sample, source, table, position, size)
+    argument = "popsize" if table == "means" else table
+    plausibility.warn_if_survey(sample, position, size, argument, means)
     return Population(areas, _finite_target(sample, areas, position, means, size, table))
 
 
@@ -104,7 +120,7 @@ def require_population_covers_sample(areas: pd.Index, size: Array, n: Array, tab
     """Refuse a population that is empty or smaller than its sample."""
     short = (size < n) | (size <= 0)
     if short.any():
-        remedy = "Correct `popsize`"
+        remedy = "Correct `pop_weights`" if table == "nonsample" else "Correct `popsize`"
         if table == "census":
             remedy = "A census lists every unit; pass nonsample= if it leaves out the sampled ones"
         raise DataError(
@@ -143,25 +159,55 @@ def _is_column_of(series: pd.Series, frame: pd.DataFrame) -> bool:
     return series.name in frame.columns and series.equals(frame[series.name])
 
 
-def _batch_sums(design: Design, table: str, batch: pd.DataFrame) -> tuple[pd.Index, Array]:
+def _with_weights(source: Any, pop_weights: Any, table: str) -> tuple[Any, str | None]:
+    """Return the table, and the name of its column that holds ``pop_weights``."""
+    if pop_weights is None or isinstance(pop_weights, str):
+        return source, pop_weights
+    if is_path(source) or is_dask(source):
+        raise OptionError(f"`{table}` is read in batches, so `pop_weights` must name a column.")
+    frame, name = frames.as_frame(source, table), "<pop_weights>"
+    return frame.assign(**{name: row_argument(pop_weights, frame, "pop_weights").array}), name
+
+
+def _unit_counts(batch: pd.DataFrame, name: str, table: str) -> Array:
+    about = f"`pop_weights` (column {name!r} of `{table}`)"
+    counts = frames.as_numbers(complete_column(batch, name, table), about)
+    if (bad := ~np.isfinite(counts) | (counts < 0)).any():
+        raise DataError(
+            f"{about} is negative or infinite in rows {first_few(batch.index[bad])}. Give the "
+            "number of units that each row stands for."
+        )
+    return counts
+
+
+def _batch_sums(
+    design: Design, table: str, weights: str | None, batch: pd.DataFrame
+) -> tuple[pd.Index, Array]:
     """Return the areas of a batch, and their sums of the design rows beside their counts."""
     codes, areas = design.areas(batch, table)
-    sums = design.rows(batch, table).sums(codes, len(areas))
-    return areas, np.column_stack([sums, np.bincount(codes)])
+    rows = design.rows(batch, table)
+    if weights is None:
+        return areas, np.column_stack([rows.sums(codes, len(areas)), np.bincount(codes)])
+    counts = _unit_counts(batch, weights, table)[:, None]
+    return areas, group_sums(np.hstack([rows.table() * counts, counts]), codes, len(areas))
 
 
-def _average_units(sample: Sample, source: Any, table: str) -> tuple[pd.Index, Rows, Array]:
+def _average_units(
+    sample: Sample, source: Any, table: str, pop_weights: Any
+) -> tuple[pd.Index, Rows, Array]:
     design, book = sample.design, LabelBook()
-    columns = [*design.area_columns, *design.columns]
+    source, weights = _with_weights(source, pop_weights, table)
+    columns = [*design.area_columns, *design.columns, *filter(None, [weights])]
     parts = map_batches(
-        partial(_batch_sums, design, table), source, columns, table, text_columns(sample)
+        partial(_batch_sums, design, table, weights), source, columns, table, text_columns(sample)
     )
     totals = np.zeros((0, sample.rows[:1].table().shape[1] + 1))
     for areas, sums in with_progress(parts, f"reading {table}"):
         totals = add_rows(totals, book.add(areas), sums)
     areas, sums, size = book.labels(table), totals[:, :-1], totals[:, -1]
     labels.warn_of_lookalikes(areas)
-    return areas, Rows.split(sums / size[:, None], sample.rows.exog.shape[1]), size
+    means = sums / np.where(size > 0, size, 1)[:, None]
+    return areas, Rows.split(means, sample.rows.exog.shape[1]), size
 
 
 def _finite_target(
@@ -169,7 +215,10 @@ def _finite_target(
 ) -> Target:
     n = at_positions(sample.counts, position)
     if table == "nonsample":
+        require_population_covers_sample(areas, n + size, n, table)
         return Target(position, means, n / (n + size), size)
+    # Fractional counts that add up to the sample's size do so only up to rounding.
+    size = np.where(np.abs(size - n) < 1e-9 * n, n, size)
     require_population_covers_sample(areas, size, n, table)
     rest_size = size - n
     own = sample.mean_rows[position].table()

@@ -158,6 +158,12 @@ class FormulaTerms:
         return dict(zip(names, self._spans(), strict=True))
 
     @property
+    def level_columns(self) -> list[list[int]]:
+        """The design columns of each term that is made of categories alone."""
+        terms = zip(self._factors, self._spans(), strict=True)
+        return [span for term, span in terms if term and span and all(map(self._is_level, term))]
+
+    @property
     def written_terms(self) -> list[tuple[list[str], list[int]]]:
         """Each term's factors as a formula would spell them, and its design columns."""
         words = replace(self._words, columns=list(map(spelling.quoted, self._words.columns)))

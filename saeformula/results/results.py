@@ -226,7 +226,13 @@ class SAEResults(AreaPrediction, FitReports):
         return self._prediction(self._predictor.retarget(population.target), layout)
 
     def get_prediction(
-        self, means: Any = None, popsize: Any = None, census: Any = None, nonsample: Any = None
+        self,
+        means: Any = None,
+        popsize: Any = None,
+        census: Any = None,
+        nonsample: Any = None,
+        *,
+        pop_weights: Any = None,
     ) -> AreaPrediction:
         """Estimate the area means of a population, unsampled areas included.
 
@@ -246,11 +252,15 @@ class SAEResults(AreaPrediction, FitReports):
             Parquet folder or a Dask DataFrame is read in batches.
         nonsample : table or path, optional
             The same, but only the units outside the sample.
+        pop_weights : str, array or Series, optional
+            With ``census`` or ``nonsample``: the number of like units that each row stands for,
+            which need not be whole.
         """
-        table, source = which_table(means, popsize, census, nonsample)
+        table, source = which_table(means, popsize, census, nonsample, pop_weights)
         if table is None:
             return self._prediction(self._predictor, self._layout)
-        prediction = self._predict_population(read_population(self._sample, table, source, popsize))
+        population = read_population(self._sample, table, source, popsize, pop_weights)
+        prediction = self._predict_population(population)
         if table != "means":
             return prediction
         frame = frames.as_frame(source, table)
