@@ -72,7 +72,9 @@ def test_two_columns_name_an_area(units):
     res = sae.ner("y ~ x + state | state:county", table).fit()
     assert res.eblup.index.names == ["state", "county"]
     assert_allclose(res.eblup, sae.ner("y ~ x + state | area", table).fit().eblup)
-    assert_allclose(res.get_prediction(census=table).estimate, table.groupby("area")["y"].mean())
+    with pytest.warns(sae.DataWarning, match="the survey itself"):
+        estimate = res.get_prediction(census=table).estimate
+    assert_allclose(estimate, table.groupby("area")["y"].mean())
 
 
 def test_new_data_use_the_learned_design_and_the_callers_functions(units):

@@ -290,6 +290,7 @@ class LongitudinalResults(SAEResults):
         nonsample: Any = None,
         *,
         average: bool = False,
+        pop_weights: Any = None,
     ) -> AreaPrediction:
         """Estimate the rows of a table, or each area's average over its rows.
 
@@ -303,7 +304,7 @@ class LongitudinalResults(SAEResults):
         average : bool
             Estimate each area's mean over the periods for which it has a row, sampled or not.
         """
-        name, source = which_table(means, popsize, census, nonsample)
+        name, source = which_table(means, popsize, census, nonsample, pop_weights)
         if name not in (None, "means") or popsize is not None:
             raise OptionError(
                 "An area-level model has no units, so it takes no census, nonsample or popsize. "

@@ -257,7 +257,13 @@ class MultivariateResults(MultivariatePrediction, SAEResults):
         return self.predict().rsub(self._model.endog)
 
     def get_prediction(
-        self, means: Any = None, popsize: Any = None, census: Any = None, nonsample: Any = None
+        self,
+        means: Any = None,
+        popsize: Any = None,
+        census: Any = None,
+        nonsample: Any = None,
+        *,
+        pop_weights: Any = None,
     ) -> MultivariatePrediction:
         """Estimate every response for the areas of ``means``, new ones included.
 
@@ -268,7 +274,7 @@ class MultivariateResults(MultivariatePrediction, SAEResults):
         popsize, census, nonsample
             Refused, as an area-level model has no units.
         """
-        name, source = which_table(means, popsize, census, nonsample)
+        name, source = which_table(means, popsize, census, nonsample, pop_weights)
         if name is None:
             return MultivariatePrediction(self._predictor, self._layout)
         model = self._model

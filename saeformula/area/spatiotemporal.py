@@ -225,7 +225,13 @@ class SpatioTemporalResults(MappedResults):
         return self._sample.design.rows(frame, "newdata"), areas[panel.area_codes], period
 
     def get_prediction(
-        self, means: Any = None, popsize: Any = None, census: Any = None, nonsample: Any = None
+        self,
+        means: Any = None,
+        popsize: Any = None,
+        census: Any = None,
+        nonsample: Any = None,
+        *,
+        pop_weights: Any = None,
     ) -> AreaPrediction:
         """Estimate the rows of a table, unsampled areas included.
 
@@ -237,7 +243,7 @@ class SpatioTemporalResults(MappedResults):
         popsize, census, nonsample
             Refused, as an area-level model has no units.
         """
-        table, source = which_table(means, popsize, census, nonsample)
+        table, source = which_table(means, popsize, census, nonsample, pop_weights)
         if table is None:
             return self._prediction(self._predictor, self._layout)
         if table != "means" or popsize is not None:

@@ -281,10 +281,16 @@ class LocalResults(ConjugateResults):
         return predictor
 
     def get_prediction(
-        self, means: Any = None, popsize: Any = None, census: Any = None, nonsample: Any = None
+        self,
+        means: Any = None,
+        popsize: Any = None,
+        census: Any = None,
+        nonsample: Any = None,
+        *,
+        pop_weights: Any = None,
     ) -> AreaPrediction:
         """Estimate the areas of ``means``, one row each. A new area needs its ``coords``."""
-        table, source = which_table(means, popsize, census, nonsample)
+        table, source = which_table(means, popsize, census, nonsample, pop_weights)
         if table is None:
             return super().get_prediction()
         population = read_population(self._sample, table, source, popsize)

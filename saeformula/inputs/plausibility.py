@@ -126,7 +126,7 @@ def _off_scale(own: Array, means: Array, n: Array) -> Array:
         return np.zeros(len(means), dtype=bool)
     beyond = np.maximum(low - means, means - high) / (high - low)
     binary = (low, high) == (0, 1) and np.isin(own, (0, 1)).all()
-    far = beyond > (_ROUNDING if binary else 0.5)
+    far = beyond > (_ROUNDING if binary else 0.25)
     # New areas may well differ from the sample, so the sampled ones decide where there are some.
     if far[n > 0].mean() > 0.25 if n.any() else (beyond > 2).mean() > 0.5:
         return far
