@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import saeformula as sae
+from tests.coherence import assert_coherent
 from tests.support import area_table, unit_table
 
 METHODS = ["ratio", "difference", "optimal", "constrained-bayes"]
@@ -103,9 +104,106 @@ def test_unsampled_areas_stay_out_of_the_default_target():
         ({"weights": "n", "target": 2400}, "looks like a weighted total"),
         ({"weights": "n", "target": -1}, "method='difference'"),
         ({"weights": "n", "target": 10, "by": "region"}, "3 regions"),
-        ({"weights": "n", "target": {"N": 10}, "by": "region"}, "no value for 'E'"),
+        ({"weights": "n", "target": {"n.": 10}, "by": "region"}, "names 'n.'"),
+        ({"weights": "n", "method": "logit"}, "estimates from 0 to 1"),
     ],
 )
 def test_bad_arguments_are_named(res, arguments, message):
     with pytest.raises(sae.SAEError, match=message):
         res.benchmark(**arguments)
+
+
+def covers(bounds, truth):
+    return np.asarray((bounds["lower"] <= truth) & (truth <= bounds["upper"]))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_region_without_a_target_stays(res, table, method):
+    with pytest.warns(sae.DataWarning, match="no value for 'E'"):
+        moved = res.benchmark("n", {"N": 11, "S": 9}, method, by="region")
+    east = (table["region"] == "E").to_numpy()
+    assert_allclose(regional_means(moved.estimate, table)[["N", "S"]], [11, 9])
+    assert_allclose(
+        moved.summary_frame()[east].astype(float), res.summary_frame()[east].astype(float)
+    )
+    assert np.isfinite(moved.mse("bootstrap", n_boot=20, rng=0)).all()
+
+
+@pytest.mark.filterwarnings("ignore::saeformula.BoundaryWarning")
+def test_constrained_bayes_meets_its_target_where_the_estimates_are_equal():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"region": np.repeat(["A", "B"], 10), "D": rng.uniform(0.5, 2, 20)})
+    table["n"] = rng.integers(100, 1000, 20)
+    table["y"] = 10 + (table["region"] == "B") + rng.normal(0, 0.3, 20)
+    res = sae.fh("y ~ region", table, vardir="D").fit()
+    with pytest.warns(sae.MethodWarning, match="are all equal"):
+        moved = res.benchmark("n", by="region", method="constrained-bayes")
+    assert_allclose(regional_means(moved.estimate, table), regional_means(table["y"], table))
+
+
+def test_two_benchmarks_add_the_square_of_the_whole_adjustment(res):
+    there = res.benchmark("n", 11.0, "difference")
+    onward, at_once = (
+        there.benchmark("n", 12.0, "difference"),
+        res.benchmark("n", 12.0, "difference"),
+    )
+    assert_allclose(onward.summary_frame().astype(float), at_once.summary_frame().astype(float))
+    assert_allclose(onward.cmse(), at_once.cmse())
+
+
+def test_regions_benchmarked_to_their_direct_estimates_get_its_variance():
+    rng, ratios = np.random.default_rng(0), []
+    table = pd.DataFrame(
+        {"x": rng.normal(size=60), "D": 1.0, "n": 1.0, "region": np.arange(60) % 6}
+    )
+    for _ in range(150):
+        y = table["x"] + rng.normal(0, 2**0.5, 60)
+        res = sae.fh("y ~ x", table.assign(y=y), vardir="D").fit()
+        regions = res.benchmark("n", method="difference", by="region").aggregate("region", "n")
+        ratios.append(regions.mse().mean() * 10)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::saeformula.SAEWarning")
+def test_regions_cover_after_a_benchmark_when_the_variance_is_small():
+    rng, hits = np.random.default_rng(0), []
+    table = pd.DataFrame({"x": rng.normal(size=40), "D": np.geomspace(0.5, 2, 40), "n": 1.0})
+    table["region"] = np.arange(40) % 10
+    for _ in range(150):
+        truth = table["x"] + rng.normal(0, 0.5, 40)
+        res = sae.fh(
+            "y ~ x", table.assign(y=rng.normal(truth, table["D"] ** 0.5)), vardir="D"
+        ).fit()
+        frame = res.benchmark("n", method="difference").aggregate("region", "n").summary_frame()
+        assert (frame["upper"] - frame["lower"] >= 2 * 1.959 * frame["se"]).all()
+        hits.append(covers(frame, truth.groupby(table["region"]).mean()))
+    assert np.mean(hits) > 0.935
+
+
+def test_regions_of_a_model_without_loadings_combine_the_areas_intervals(table):
+    res = sae.transformed_fh("y ~ x | area", table, vardir="D").fit()
+    alone = res.aggregate("area", "n").pred_int(n_boot=20, rng=0)
+    assert_allclose(alone, res.pred_int())
+    regions = res.aggregate("region", "n")
+    frame = regions.summary_frame(n_boot=500, rng=0)
+    assert_coherent(frame)
+    assert_allclose((frame["upper"] - frame["lower"]) / 3.92, frame["se"], rtol=0.2)
+
+
+def test_conditional_errors_of_regions(res, table):
+    assert_allclose(res.aggregate("area", "n").cmse(), res.cmse())
+    regions = res.aggregate("region", "n")
+    assert_allclose(regions.cmse(), regions.mse(), rtol=0.05)
+    assert_allclose(regions.cmse(areas="S"), regions.cmse().loc[["S"]])
+
+
+def test_rates_stay_rates_under_the_logit_benchmark(table):
+    rates = table.assign(y=table["y"] / table["y"].max() * 0.98, D=table["D"] / 400)
+    res = sae.fh("y ~ x | area", rates, vardir="D").fit()
+    with pytest.warns(sae.DataWarning, match="method='logit'"):
+        res.benchmark("n", 0.95)
+    moved = res.benchmark("n", 0.95, "logit")
+    assert_allclose(np.average(moved.estimate, weights=table["n"]), 0.95, rtol=1e-12)
+    odds_ratio = moved.estimate / (1 - moved.estimate) * (1 - res.estimate) / res.estimate
+    assert_allclose(odds_ratio, odds_ratio.iloc[0])
+    assert np.isfinite(moved.mse("bootstrap", n_boot=20, rng=0)).all()

@@ -24,10 +24,13 @@ class Setting:
     m: int
     variance: float
     normal: bool = True
+    lopsided: bool = False
 
     @property
     def sizes(self):
-        """Sample sizes from 1 to 7."""
+        """Sample sizes from 1 to 7, or if lopsided from 1 to 1,000 in equal ratios."""
+        if self.lopsided:
+            return np.geomspace(1, 1000, self.m).round().astype(int)
         return np.arange(self.m) % 7 + 1
 
     def covariate(self, size, seed=0):
@@ -47,6 +50,7 @@ SETTINGS = [
     Setting("small variance", 50, 0.1),
     Setting("15 areas, small variance", 15, 0.1),
     Setting("skewed errors", 50, 1.0, normal=False),
+    Setting("lopsided", 30, 0.02, lopsided=True),
 ]
 
 
@@ -58,7 +62,8 @@ class Scenario:
     with the true targets, in the order of ``np.ravel(prediction.estimate)``. Methods that resample
     run on the first ``resampled`` of the ``samples`` only, with ``n_boot`` replicates. Choose the
     three so that one setting takes minutes at most. A variant, named "model, variant", runs in the
-    two normal settings with 50 areas only, unless ``everywhere`` is set.
+    normal settings with 50 areas, in that with 15 and in the lopsided one, unless ``everywhere``
+    is set.
     """
 
     name: str
@@ -72,7 +77,7 @@ class Scenario:
     def settings(self):
         if self.everywhere or "," not in self.name:
             return SETTINGS
-        return [setting for setting in SETTINGS if setting.m == 50 and setting.normal]
+        return [setting for setting in SETTINGS if setting.normal and "," not in setting.name]
 
 
 def all_scenarios():

@@ -166,10 +166,6 @@ class FayHerriotPredictor(OneWayPredictor):
         aimed = np.column_stack([self.c, self.target.rest.offset])[self.sampled]
         return self.target.is_default or np.allclose(own, aimed, rtol=1e-9, atol=1e-12)
 
-    def widest_half_width(self, alpha: float) -> Array:
-        """Return z√D, widened by the regression adjustment if the covariates have changed."""
-        return self.direct_quantile(alpha) * np.sqrt(self.direct_se() ** 2 + self.adjustment_mse())
-
     def _sure(self, plan: Plan) -> Array:
         """Return Stein's unbiased estimator D + 2D·∂δ/∂y + δ², with δ = θ̂ − y = −D(Py).
 

@@ -208,7 +208,7 @@ class GlobalPredictor(EmpiricalBayes):
 
     def terms(self) -> MseTerms:
         """Return the targets' terms."""
-        return MseTerms(*(part[self.aim] for part in vars(self.expansion.terms()).values()))
+        return self.expansion.terms().at(self.aim)
 
     def coefficient_loadings(self) -> Array:
         """Return B·Q(m)·x', in coordinates where β̂ has unit covariance."""

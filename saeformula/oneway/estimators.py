@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from saeformula.numerics.arrays import Array, blocks, take
 from saeformula.numerics.linalg import trace_product
@@ -12,6 +13,8 @@ from saeformula.numerics.roots import maximise_on_grid
 from saeformula.oneway.likelihood import Gls, OneWay, OneWayData
 
 _MOST_GRID_POINTS = 48
+# In log λ. The heaviest proper tail falls as λ^(−1/2), so less than 1e-8 lies beyond.
+_WIDEST_REACH = 40.0
 
 
 @dataclass(frozen=True)
@@ -216,6 +219,25 @@ class Likelihood(ScoreEstimator):
         if self.adjustment == "ll":
             mean_score += [1 / fit.ratio[0], -1]
         return scale**2 * covariance, scale * covariance @ mean_score
+
+
+def ratio_quadrature(
+    model: OneWay, mode: Array, data: OneWayData, n_nodes: int
+) -> tuple[Array, Array]:
+    """Return nodes λ and their probabilities (R, G) under the restricted likelihood.
+
+    ``mode`` (R,) is the mode of log λ, which is Li and Lahiri's adjusted REML estimate. The rule
+    is a trapezoid in u, with log λ = mode + sd·sinh u, which suits both tails.
+    """
+    step, density = 1e-3, Likelihood(model, restricted=True, adjustment="ll")
+    below, above = (density.score(mode * np.exp(s), data) for s in (-step, step))
+    spread = np.sqrt(2 * step / np.maximum(below - above, step / 2))[:, None]
+    reach = np.minimum(_WIDEST_REACH, 60 * spread)
+    u = np.arcsinh(reach / spread) * np.linspace(-1, 1, n_nodes)
+    ratios = mode[:, None] * np.exp(spread * np.sinh(u))
+    parts = blocks(n_nodes, len(mode) * model.m)
+    heights = np.concatenate([density.objective(ratios.T[part], data) for part in parts])
+    return ratios, softmax(heights.T + np.log(np.cosh(u)), axis=1)
 
 
 class Mix(Likelihood):

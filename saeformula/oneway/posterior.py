@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, softmax, stdtr
+from scipy.special import ndtr, stdtr
 
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.roots import find_roots
 from saeformula.numerics.targets import Target
-from saeformula.oneway.estimators import Likelihood, OneWayFit
+from saeformula.oneway.estimators import Likelihood, OneWayFit, ratio_quadrature
 from saeformula.oneway.likelihood import OneWayData
 from saeformula.oneway.predictor import OneWayPredictor
 from saeformula.uncertainty import intervals, mse
@@ -31,8 +31,6 @@ from saeformula.uncertainty.predictor import (
 )
 
 _N_NODES = 121
-# In log λ. The heaviest proper tail falls as λ^(−1/2), so less than 1e-8 lies beyond.
-_WIDEST_REACH = 40.0
 
 
 @dataclass(frozen=True)
@@ -61,18 +59,8 @@ class PosteriorPredictor(Predictor[OneWayData, Posterior]):
         return PosteriorPredictor(self.given.retarget(target))
 
     def _around(self, mode: OneWayFit, data: OneWayData) -> Posterior:
-        """Lay a trapezoid rule in u, with log λ = mode + sd·sinh u, which suits both tails."""
-        step, estimator = 1e-3, self.given.estimator
-        assert isinstance(estimator, Likelihood)
-        below, above = (estimator.score(mode.ratio * np.exp(s), data) for s in (-step, step))
-        spread = np.sqrt(2 * step / np.maximum(below - above, step / 2))[:, None]
-        reach = np.minimum(_WIDEST_REACH, 60 * spread)
-        u = np.arcsinh(reach / spread) * np.linspace(-1, 1, _N_NODES)
-        ratios = mode.ratio[:, None] * np.exp(spread * np.sinh(u))
-        density = np.column_stack([estimator.objective(node, data) for node in ratios.T])
-        return Posterior(
-            ratios, softmax(density + np.log(np.cosh(u)), axis=1), mode, mode.converged
-        )
+        ratios, weights = ratio_quadrature(self.given.model, mode.ratio, data, _N_NODES)
+        return Posterior(ratios, weights, mode, mode.converged)
 
     def nodes(self, fit: Posterior, data: OneWayData) -> Iterator[tuple[Array, OneWayFit]]:
         """Yield each node's probability (R,) and the REML-scaled fit at that λ."""

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from saeformula.errors import EstimationError, MethodWarning, warn
-from saeformula.numerics.arrays import Array
+from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.linalg import RowProducts
 from saeformula.numerics.targets import Target, at_positions
-from saeformula.oneway.estimators import Estimator, Likelihood, OneWayFit
+from saeformula.oneway.estimators import Estimator, Likelihood, OneWayFit, ratio_quadrature
 from saeformula.oneway.likelihood import OneWay, OneWayData
 from saeformula.oneway.moments import BestPredictive
 from saeformula.uncertainty import intervals, mse
@@ -25,7 +26,11 @@ from saeformula.uncertainty.predictor import (
     MseMethod,
     MseTerms,
     Predictor,
+    VarianceNodes,
 )
+
+# Enough for P to about 1%, which is all that a cap needs.
+_CAP_NODES = 41
 
 
 class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
@@ -49,7 +54,7 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         self._aim(target)
 
     def _aim(self, target: Target) -> None:
-        for cached in ("estimate", "_terms"):
+        for cached in ("estimate", "textbook_terms", "_terms"):
             vars(self).pop(cached, None)
         self.target = target
         self.slot = at_positions(self._slots, target.position, -1)
@@ -209,25 +214,51 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         shrunk = self.rest_share**2 * fit.ratio[:, None] * self._regression_weight(fit.ratio)
         return fit.scale[:, None] * (shrunk + self.target.rest_noise)
 
-    def coefficient_mse(self, fit: OneWayFit) -> Array:
-        """Return g2 = (1 − f)² d'Cov(β̂)d, with d = c − (1 − B)x̄ = (c − x̄) + Bx̄."""
+    def coefficient_weights(self, fit: OneWayFit) -> Array:
+        """Return the estimate's derivative in β̂, (1 − f)(c − (1 − B)x̄), as (R, K, p)."""
+        # Written as (c − x̄) + Bx̄, which keeps B from rounding when λ is huge.
         weight, gap = self._regression_weight(fit.ratio), self.c - self.x * self.sampled[:, None]
-        if len(weight) == 1 or gap.any():
-            lever = gap + (weight * self.sampled)[..., None] * self.x
-            return self.rest_share**2 * np.einsum("...p,...p->...", lever @ fit.cov, lever)
-        return (self.rest_share * weight) ** 2 * RowProducts(self.x).quadratic(fit.cov)
+        return self.rest_share[:, None] * (gap + (weight * self.sampled)[..., None] * self.x)
+
+    def coefficient_mse(self, fit: OneWayFit) -> Array:
+        """Return g2 = d'Cov(β̂)d, with d the `coefficient_weights`."""
+        if len(fit.ratio) == 1 or self.target.sampled_share.any() or (self.c != self.x).any():
+            weights = self.coefficient_weights(fit)
+            return np.einsum("...p,...p->...", weights @ fit.cov, weights)
+        return self._regression_weight(fit.ratio) ** 2 * RowProducts(self.x).quadratic(fit.cov)
+
+    def _loadings(self, fit: OneWayFit) -> Array:
+        values, vectors = np.linalg.eigh(fit.cov)
+        return self.coefficient_weights(fit) @ (vectors * np.sqrt(np.abs(values))[:, None])
 
     def coefficient_loadings(self) -> Array | None:
-        """Return (1 − f)·d times a root of Cov(β̂)."""
-        if isinstance(self.estimator, BestPredictive):
-            return None
-        lever = self.c - self.direct_weight(self.fit.ratio)[0, :, None] * self.x
-        return self.rest_share[:, None] * lever @ np.linalg.cholesky(self.fit.cov[0])
+        """Return the `coefficient_weights` times a root of Cov(β̂)."""
+        return None if isinstance(self.estimator, BestPredictive) else self._loadings(self.fit)[0]
 
-    def adjustment_mse(self) -> Array:
-        """Return the variance of (c − x̄)'β̂, which moves a direct estimate to its target."""
-        gap = self.c - self.x
-        return np.einsum("kp,kp->k", gap @ self.fit.cov[0], gap)
+    def restricted_fit(self, ratio: Array) -> OneWayFit:
+        """Fit β and s to the observed data at each ``ratio``, as REML would."""
+        return Likelihood(self.model, restricted=True).at(ratio, self.data)
+
+    def variance_nodes(self) -> Iterator[VarianceNodes]:
+        """Integrate over λ with a flat prior, if there are enough areas for that."""
+        model, data = self.model, self.data
+        df = np.inf if data.within is None else data.n_rows[0] - model.p
+        if model.between_df <= 2:
+            return
+        mode = Likelihood(model, restricted=True, adjustment="ll").fit(data)
+        (ratios,), (weights,) = ratio_quadrature(model, mode.ratio, data, _CAP_NODES)
+        # An unsampled area's error holds E σv², which is infinite with few areas.
+        diverges = np.where(~self.sampled & (model.between_df <= 4), np.nan, 0.0)
+        inflation = 1 / (1 - 2 / df)
+        used = np.flatnonzero(weights * np.maximum(ratios / mode.ratio, 1) > 1e-9)
+        for part in blocks(len(used), self.replicate_cells * model.p):
+            fit = self.restricted_fit(ratios[used[part]])
+            yield VarianceNodes(
+                weights[used[part]],
+                self.predict(fit, data),
+                inflation * self.leading_mse(fit) + diverges,
+                np.sqrt(inflation) * self._loadings(fit),
+            )
 
     def oracle_mse(self, fit: OneWayFit) -> Array:
         """Return g1 + g2, the MSE of the BLUP."""
@@ -253,7 +284,8 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         return self.rest_share[:, None] ** 2 * np.column_stack(parts)
 
     @cached_property
-    def _terms(self) -> MseTerms:
+    def textbook_terms(self) -> MseTerms:
+        """The terms of Prasad and Rao (1990), with Datta and Lahiri's (2000) bias."""
         fit, (covariance, bias) = self.fit, self.moments
         contrast = np.array([1.0, -fit.ratio[0]])
         lever = self.sampled * (self.rest_share * self.d) ** 2 / (fit.ratio + self.d) ** 3
@@ -267,8 +299,22 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
             g1_variance=np.einsum("kj,kj->k", whole @ covariance, whole),
         )
 
+    @cached_property
+    def _terms(self) -> MseTerms:
+        """Bound g3 by the larger of what `integrated_mse` leaves for it, and 2B²·Var(ȳ).
+
+        The second is the most that g3 can be when a likelihood estimates σv².
+        """
+        terms, fit = self.textbook_terms, self.fit
+        most = 2.000001 * fit.scale * (self.rest_share * self.d) ** 2 / (fit.ratio + self.d)
+        if (terms.g3 <= most).all():
+            return terms
+        if (integrated := self.integrated_mse()) is not None:
+            most = np.fmax(most, (integrated - terms.g1 - terms.g2) / 2)
+        return terms.bounded(most)
+
     def terms(self) -> MseTerms:
-        """Return the terms of Prasad and Rao (1990), with Datta and Lahiri's (2000) bias."""
+        """Return the `textbook_terms`, with g3 bounded."""
         return super().terms() if isinstance(self.estimator, BestPredictive) else self._terms
 
     def own_scores(self) -> Array:
@@ -300,7 +346,7 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         They assume the regression, so they are no MSE for a method meant to doubt it. Its
         bootstrap assumes the regression too, and an interval from that covers too little.
         """
-        half = intervals.corrected_half_width(self._terms, self.widest_half_width(alpha), alpha)
+        half = intervals.corrected_half_width(self._terms, self.integrated_mse(), alpha)
         return self.within_support(self.estimate - half, self.estimate + half)
 
     def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:

@@ -18,6 +18,7 @@ from saeformula.extras import require
 from saeformula.report.view import View, as_label
 from saeformula.results.rendering import Report, text_width
 from saeformula.results.results import SAEResults
+from saeformula.results.summary import build_summary
 
 _MOST_ROWS = 2**20 - 1
 _EXACT_WHOLE_NUMBERS = 10**15
@@ -81,7 +82,12 @@ def write_workbook(view: View, path: Any, cv_limit: float) -> None:
     # A CV that is undefined, as 0/0, is no sign of a reliable estimate.
     table["high_cv"] = ~(table["cv"] <= cv_limit)
     fit = view.prediction if isinstance(view.prediction, SAEResults) else None
-    summary = None if fit is None else fit.summary(view.alpha)
+    own_errors = None if view.options.get("mse") is None else view.mse_method
+    summary = (
+        None
+        if fit is None
+        else build_summary(fit, view.alpha, None, own_errors, table["mse"].to_numpy())
+    )
     _write_estimates(book, table, view)
     if fit is not None and isinstance(summary, Report):
         _write_summary(book, summary)
@@ -157,7 +163,9 @@ def _write_key(book: Any, view: View, cv_limit: float) -> None:
         "direct": "Estimate from the area's own sample alone",
         "direct_se": "Standard error of the direct estimate",
         "estimate": "Model-based estimate",
-        "mse": f"Mean squared error of the estimate (method: {view.mse_method})",
+        "mse": "Conditional mean squared error, given the area's own data"
+        if view.mse_method == "cmse"
+        else f"Mean squared error of the estimate (method: {view.mse_method})",
         "se": "Square root of the mean squared error",
         "cv": "Coefficient of variation: se over the size of the estimate",
         "lower": f"Lower limit of the {interval}",

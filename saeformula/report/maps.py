@@ -59,7 +59,11 @@ def plot_map(
         edges = {"edgecolor": "white", "linewidth": 0.3 if len(shapes) < 500 else 0}
         if not known.all():
             shapes.geometry[~known].plot(ax=axes, color="0.85", **edges)
-        bar = {"label": _CAPTIONS[value], "shrink": 0.7}
+        caption = _CAPTIONS[value]
+        bar = {
+            "label": view.caption(caption) if value in ("mse", "se", "cv") else caption,
+            "shrink": 0.7,
+        }
         look = {"legend": True, **edges, **({} if "scheme" in style else {"legend_kwds": bar})}
         shapes[known].plot(column=values[known], ax=axes, **{**look, **style})
         axes.set_axis_off()

@@ -170,8 +170,8 @@ def _by_size(view: View, ax: Any, direct: Array, model: Array, name: str) -> Non
 
 
 def _cv(view: View, ax: Any) -> None:
-    _by_size(view, ax, 100 * view["direct_cv"], 100 * view["cv"], "CV (%)")
+    _by_size(view, ax, 100 * view["direct_cv"], 100 * view["cv"], view.caption("CV (%)"))
 
 
 def _mse(view: View, ax: Any) -> None:
-    _by_size(view, ax, view["direct_se"] ** 2, view["mse"], "Mean squared error")
+    _by_size(view, ax, view["direct_se"] ** 2, view["mse"], view.caption("Mean squared error"))

@@ -128,7 +128,7 @@ class View:
             case "direct_se":
                 return predictor.direct_se()
             case "mse":
-                return self.prediction._mse(self.options.get("mse"), self._plan, "mse")
+                return self.prediction._mse(self.options.get("mse"), self._plan)
             case "se":
                 return np.sqrt(np.where(self._all("mse") >= 0, self._all("mse"), np.nan))
             case "cv" | "direct_cv":
@@ -150,10 +150,11 @@ class View:
     @property
     def mse_method(self) -> str:
         """The name of the method of the MSEs."""
-        method = self.options.get("mse")
-        if method is not None and not isinstance(method, str):
-            return "as supplied"
-        return choose(method, self.prediction._predictor.mse_methods, "mse")
+        return self.prediction._mse_name(self.options.get("mse"))
+
+    def caption(self, text: str) -> str:
+        """Mark the name of a measure of error as conditional, if it is."""
+        return f"{text}, conditional" if self.mse_method == "cmse" else text
 
 
 def _is_among(found: pd.Index, wanted: list[Any], argument: str, noun: str) -> Array:

@@ -11,11 +11,12 @@ import pandas as pd
 from saeformula.errors import NotAvailableError, OptionError, choose
 from saeformula.numerics.arrays import Array
 from saeformula.results import regions
+from saeformula.results.coherence import question_incoherent_rows
 from saeformula.results.layout import Layout
 from saeformula.results.reporting import PredictionReports
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import AnyPredictor
-from saeformula.uncertainty.predictor import Bounds
+from saeformula.uncertainty.predictor import Bounds, CmseMethod
 
 # Members that only some models have, and what to use with the others.
 _ELSEWHERE = {
@@ -90,11 +91,28 @@ class AreaPrediction(PredictionReports):
         terms = self._predictor.terms()
         return self._layout.table({"g1": terms.g1, "g2": terms.g2, "g3": terms.g3})
 
-    def _mse(self, method: Any, plan: Plan, argument: str = "method") -> Array:
-        if method is not None and not isinstance(method, str):
-            return self._layout.unlabel(method, argument)
-        methods = self._predictor.mse_methods
-        return methods[choose(method, methods, argument)](self._predictor, plan)
+    def _mse_name(self, mse: Any) -> str:
+        """Name the errors that a table shows for the argument ``mse``."""
+        if mse is None and self._predictor.reports_cmse:
+            return "cmse"
+        if mse is not None and not isinstance(mse, str):
+            return "as supplied"
+        return choose(mse, [*self._predictor.mse_methods, "cmse"], "mse")
+
+    def _mse(self, mse: Any, plan: Plan) -> Array:
+        """Return the errors that `_mse_name` names."""
+        name, predictor = self._mse_name(mse), self._predictor
+        if name == "as supplied":
+            return self._layout.unlabel(mse, "mse")
+        if name == "cmse":
+            return self._cmse_method(None)(predictor, np.arange(len(self._layout.n)), plan)
+        return predictor.mse_methods[name](predictor, plan)
+
+    def _cmse_method(self, name: str | None) -> CmseMethod:
+        methods = self._predictor.cmse_methods
+        if not methods:
+            raise NotAvailableError("This estimate has no conditional MSE. Use mse() instead.")
+        return methods[choose(name, methods, "method")]
 
     def mse(
         self,
@@ -122,7 +140,7 @@ class AreaPrediction(PredictionReports):
         Series or DataFrame
             Shaped like `estimate`.
         """
-        name = choose(method, self._predictor.mse_methods, "method")
+        name = choose(method, self._predictor.mse_methods, "method", {"cmse": "call cmse()"})
         plan = Plan.create(n_boot, rng, n_jobs, progress)
         return self._layout.label(self._mse(name, plan), "mse")
 
@@ -148,17 +166,15 @@ class AreaPrediction(PredictionReports):
         n_boot, rng, n_jobs, progress
             Resampling options; see the class.
         """
-        methods = self._predictor.cmse_methods
-        if not methods:
-            raise NotAvailableError("This estimate has no conditional MSE. Use mse() instead.")
-        estimator = methods[choose(method, methods, "method")]
+        estimator = self._cmse_method(method)
         rows, targets = self._layout.locate(areas)
         plan = Plan.create(n_boot, rng, n_jobs, progress)
         return self._layout.label(estimator(self._predictor, targets, plan), "cmse", rows)
 
     def _interval(self, alpha: float, name: str, mse: Any, plan: Plan) -> Bounds:
         if name == "mse":
-            return self._predictor.interval_from_mse(self._mse(mse, plan, "mse"), alpha)
+            method = next(iter(self._predictor.mse_methods)) if mse is None else mse
+            return self._predictor.interval_from_mse(self._mse(method, plan), alpha)
         return self._predictor.interval_methods[name](self._predictor, alpha, plan)
 
     def pred_int(
@@ -182,7 +198,7 @@ class AreaPrediction(PredictionReports):
             ``"corrected"`` (the default where the model has it), ``"bootstrap"``, ``"yl"``,
             ``"posterior"``, ``"mse"``, ``"naive"`` or ``"direct"``.
         mse : str or Series, optional
-            For ``method="mse"``, which it implies: the MSE method, or MSEs already computed.
+            For ``method="mse"``, which it implies: as in `summary_frame`.
         n_boot, rng, n_jobs, progress
             Resampling options; see the class.
         """
@@ -212,7 +228,8 @@ class AreaPrediction(PredictionReports):
         alpha : float
             0.05 gives 95% intervals.
         mse : str or Series, optional
-            A method of `mse`, or MSEs already computed.
+            A method of `mse`, ``"cmse"`` for `cmse`, or MSEs already computed. The default is
+            that of `mse`, but ``"cmse"`` for rhner and boxcox.
         interval : str, optional
             A method of `pred_int`.
         n_boot, rng, n_jobs, progress
@@ -222,12 +239,12 @@ class AreaPrediction(PredictionReports):
         -------
         DataFrame
             ``n sampled direct direct_se estimate mse se cv lower upper``. ``cv`` is
-            se/|estimate|, as a fraction.
+            se/|estimate|, as a fraction. ``attrs`` names the ``"mse"`` and the ``"interval"``.
         """
         predictor, layout, alpha = self._predictor, self._layout, check_alpha(alpha)
         name = choose(interval, predictor.interval_methods, "interval")
         plan = Plan.create(n_boot, rng, n_jobs, progress)
-        errors = self._mse(mse, plan, "mse")
+        errors = self._mse(mse, plan)
         if name == "mse":
             lower, upper = predictor.interval_from_mse(errors, alpha)
         else:
@@ -235,7 +252,7 @@ class AreaPrediction(PredictionReports):
         with np.errstate(divide="ignore", invalid="ignore"):
             se = np.sqrt(errors)
             cv = se / np.abs(predictor.estimate)
-        return layout.table(
+        table = layout.table(
             {
                 "n": layout.n,
                 "sampled": layout.sampled,
@@ -249,6 +266,9 @@ class AreaPrediction(PredictionReports):
                 "upper": upper,
             }
         )
+        table.attrs.update(mse=self._mse_name(mse), interval=name)
+        question_incoherent_rows(table, alpha)
+        return table
 
     def benchmark(
         self,
@@ -270,18 +290,19 @@ class AreaPrediction(PredictionReports):
             Each area's population size or share: a Series by area, an array in the order of the
             estimates, or a column of the area-level table or of ``means``.
         target : float or Series, optional
-            The weighted mean to meet; a Series by region with ``by``. By default that of the
-            direct estimates, and unsampled areas then stay as they are.
+            The weighted mean to meet; a Series by region with ``by``. A region without one stays
+            as it is. By default that of the direct estimates, and unsampled areas then stay.
         method : str
-            ``"ratio"`` scales all estimates and ``"difference"`` shifts them. ``"optimal"``
+            ``"ratio"`` scales all estimates and ``"difference"`` shifts them. ``"logit"`` scales
+            the odds of rates, which so stay within 0 and 1. ``"optimal"``
             shares the gap in proportion to weight × MSE (Wang, Fuller and Qu 2008).
             ``"constrained-bayes"`` also restores the spread between areas (Ghosh 1992).
         by : Series, array or str, optional
             Each area's region, given as ``weights`` is.
         mse : str or Series, optional
-            For the last two methods: a method of `mse`, or MSEs already computed.
+            For the last two methods: as in `summary_frame`.
         """
-        errors = None if mse is None else self._mse(mse, Plan.create(rng=0), "mse")
+        errors = None if mse is None else self._mse(mse, Plan.create(rng=0))
         moved = regions.benchmark(
             self._predictor, self._layout, weights, target, method, by, errors
         )

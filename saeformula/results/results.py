@@ -275,10 +275,11 @@ class SAEResults(AreaPrediction, FitReports):
         """Return the variance parameters for `summary`, as columns ``estimate`` and ``se``."""
         return pd.DataFrame({"estimate": self.vcomp, "se": self.vcomp_se})
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(self, alpha: float = 0.05, title: str | None = None, *, mse: Any = None) -> Summary:
         """Return the report of the fit: print it, or call ``as_text``, ``as_html``,
-        ``as_latex`` or ``as_csv``.
+        ``as_latex`` or ``as_csv``. ``mse`` is as in `summary_frame`; a bootstrap runs 200
+        seeded replicates.
         """
         from saeformula.results.summary import build_summary
 
-        return build_summary(self, check_alpha(alpha), title)
+        return build_summary(self, check_alpha(alpha), title, mse)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,18 @@ from saeformula.errors import SAEWarning
 from saeformula.numerics.arrays import Array
 from saeformula.results.rendering import Report, Table
 from saeformula.results.results import SAEResults
+from saeformula.uncertainty.engine import Plan
 
 
-def build_summary(results: SAEResults, alpha: float, title: str | None) -> Report:
-    """Gather the facts, coefficients, variance parameters, precision and notes of a fit."""
+def build_summary(
+    results: SAEResults, alpha: float, title: str | None, mse: Any, known: Array | None = None
+) -> Report:
+    """Gather the facts, coefficients, variance parameters, precision and notes of a fit.
+
+    ``known`` holds the errors that ``mse`` names, if they have been computed already.
+    """
     record = results._record
-    precision, precision_notes = _precision(results)
+    precision, precision_notes = _precision(results, mse, known)
     notes = [record.convergence_note, record.boundary, *results._sample.notes, *record.notes]
     return Report(
         title or f"{results.model._title} model",
@@ -87,11 +94,23 @@ def _variance_parameters(results: SAEResults) -> Table:
     return Table(["Variance components", "estimate", "std err"], rows, "lrr")
 
 
-def _precision(results: SAEResults) -> tuple[list[Table], list[str]]:
+def _errors(results: SAEResults, mse: Any, known: Array | None) -> tuple[Array, str] | None:
+    """Return repeatable errors and their method, or ``None`` if the default's would be slow."""
+    if mse is None and not results._predictor.reports_cmse:
+        return results._predictor.headline_mse()
+    if mse is not None and known is not None:
+        return known, mse
+    plan = Plan.create(n_boot=200, rng=0, progress=False)
+    return results._mse(mse, plan), results._mse_name(mse)
+
+
+def _precision(
+    results: SAEResults, chosen: Any, known: Array | None
+) -> tuple[list[Table], list[str]]:
     predictor, layout = results._predictor, results._layout
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SAEWarning)
-        headline = predictor.headline_mse()
+        headline = _errors(results, chosen, known)
     notes = [str(w.message) for w in caught if issubclass(w.category, SAEWarning)]
     if headline is None:
         return [], [
@@ -99,6 +118,9 @@ def _precision(results: SAEResults) -> tuple[list[Table], list[str]]:
             "For the gain in precision over the direct estimates see summary_frame().",
         ]
     mse, method = headline
+    error = "cMSE" if method == "cmse" else "MSE"
+    if method == "cmse":
+        method = "conditional on each area's own data (cmse)"
     direct, direct_se = predictor.direct(predictor.data)[0], predictor.direct_se()
     names = [""] if layout.columns is None else [f"{name}: " for name in layout.columns]
     rows = []
@@ -106,10 +128,10 @@ def _precision(results: SAEResults) -> tuple[list[Table], list[str]]:
         se = np.sqrt(mse)
         measures = {
             "Direct std err": direct_se,
-            "Model root MSE": se,
+            f"Model root {error}": se,
             "Direct CV (%)": 100 * direct_se / np.abs(direct),
             "Model CV (%)": 100 * se / np.abs(predictor.estimate),
-            "Gain (direct variance / MSE)": direct_se**2 / mse,
+            f"Gain (direct variance / {error})": direct_se**2 / mse,
         }
     comparable = layout.sampled & np.isfinite(direct_se)
     for column, prefix in enumerate(names):

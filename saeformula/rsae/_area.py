@@ -87,4 +87,5 @@ def mseFH(
 ) -> RList:
     """Return `eblupFH` as ``est``, and the analytic ``mse``."""
     res, est = _fit(formula, vardir, method, B, data, rng)
-    return RList(est=est, mse=unfloored_mse(res, res._predictor.terms()))
+    predictor: Any = res._predictor
+    return RList(est=est, mse=unfloored_mse(res, predictor.textbook_terms))

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, logit
 
 from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.engine import Plan
-from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.engine import Plan, replicate_means
+from saeformula.uncertainty.mse import AnyPredictor, Replicates
 from saeformula.uncertainty.predictor import (
     Bounds,
     CmseMethod,
@@ -20,8 +22,12 @@ from saeformula.uncertainty.predictor import (
     MseMethod,
     MseTerms,
     Predictor,
+    VarianceNodes,
     normal_quantile,
 )
+
+# A spread below this share of the hidden one is rounding, or the error of an optimiser.
+_LEAST_SPREAD = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,42 +45,125 @@ class Regions:
 
 
 class Derived(Predictor[Any, Any]):
-    """Shares the data, the fit and the simulator of ``base``."""
+    """Shares the data, the fit, the simulator and the direct estimates of ``base``."""
 
-    def __init__(self, base: AnyPredictor, regions: Regions) -> None:
-        self.base, self.regions = base, regions
-        self.data, self.fit, self.support = base.data, base.fit, base.support
+    def __init__(self, base: AnyPredictor) -> None:
+        self.base, self.data, self.fit = base, base.data, base.fit
+        self.support, self.reports_cmse = base.support, base.reports_cmse
 
     def refit(self, data: Any) -> Any:
-        """Fit as the base does."""
         return self.base.refit(data)
 
+    def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
+        return self.base.simulate(fit, size, rng)
+
+    def direct(self, data: Any) -> Array:
+        return self.base.direct(data)
+
+    def direct_se(self) -> Array:
+        return self.base.direct_se()
+
     def direct_quantile(self, alpha: float) -> float:
-        """Return the base's."""
         return self.base.direct_quantile(alpha)
 
     def require_additive(self, action: str) -> None:
-        """Ask the base."""
         self.base.require_additive(action)
 
     @property
     def replicate_cells(self) -> int:
-        """The base's."""
         return self.base.replicate_cells
 
-    def _resampled(self, *names: str) -> dict[str, MseMethod]:
-        shared = {"bootstrap": mse.bootstrap, "double-bootstrap": mse.double_bootstrap}
-        own = self.base.mse_methods
-        return {name: shared[name] for name in names if name == "bootstrap" or name in own}
+    def _plain_bootstraps(self) -> dict[str, MseMethod]:
+        """Return the MSEs that derive the estimate again in every replicate."""
+        if "double-bootstrap" not in self.base.mse_methods:
+            return {"bootstrap": mse.bootstrap}
+        return {"bootstrap": mse.bootstrap, "double-bootstrap": mse.double_bootstrap}
 
 
-class Benchmarked(Derived):
+class Adjusted(Derived):
+    """The estimates of ``base``, which were moved away from those of ``best``.
+
+    The adjustment is a function of the data, and so is uncorrelated with the error of a best
+    predictor: it adds its square to any MSE (You, Rao and Dick 2004). That holds only for the
+    whole way from ``best``, not for each of several steps.
+    """
+
+    def __init__(self, base: AnyPredictor, best: AnyPredictor) -> None:
+        super().__init__(base)
+        self.best = best
+
+    def predict(self, fit: Any, data: Any) -> Array:
+        return self.base.predict(fit, data)
+
+    @cached_property
+    def estimate(self) -> Array:
+        return self.base.estimate
+
+    @property
+    def adjustment(self) -> Array:
+        """How far each estimate was moved."""
+        return self.estimate - self.best.estimate
+
+    def terms(self) -> MseTerms:
+        """Refuse, as the three terms leave out the adjustment."""
+        raise NotAvailableError(
+            "A benchmarked MSE is the original one plus the squared adjustment. Use mse(), or "
+            "mse_terms before benchmarking."
+        )
+
+    def _plus_adjustment(self, plan: Plan, method: MseMethod) -> Array:
+        return method(self.best, plan) + self.adjustment**2
+
+    def _conditional(self, targets: Array, plan: Plan, method: CmseMethod) -> Array:
+        return method(self.best, targets, plan) + self.adjustment[targets] ** 2
+
+    def _widen(self, bounds: Bounds, alpha: float) -> Bounds:
+        """Move an interval with its estimate, and widen each side as the MSE widens."""
+        extra = normal_quantile(alpha) * self.adjustment
+        below, above = (np.hypot(bound - self.best.estimate, extra) for bound in bounds)
+        return self.within_support(self.estimate - below, self.estimate + above)
+
+    def _widened(self, alpha: float, plan: Plan, method: IntervalMethod) -> Bounds:
+        return self._widen(method(self.best, alpha, plan), alpha)
+
+    def _unmoved(self, alpha: float, plan: Plan, method: IntervalMethod) -> Bounds:
+        return method(self.best, alpha, plan)
+
+    def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
+        """Keep the shape of the best predictor's interval."""
+        rest = np.maximum(mse - self.adjustment**2, 0.0)
+        return self._widen(self.best.interval_from_mse(rest, alpha), alpha)
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """Those of ``best`` plus the squared adjustment; the plain bootstraps benchmark again."""
+        added: dict[str, MseMethod] = {
+            name: partial(Adjusted._plus_adjustment, method=method)
+            for name, method in self.best.mse_methods.items()
+            if name != "sure"
+        }
+        return added | self._plain_bootstraps()
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        methods = self.best.cmse_methods.items()
+        return {name: partial(Adjusted._conditional, method=m) for name, m in methods}
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        return {
+            name: partial(Adjusted._unmoved if name == "direct" else Adjusted._widened, method=m)
+            for name, m in self.best.interval_methods.items()
+        }
+
+
+class Benchmarked(Adjusted):
     """Estimates moved so that each region's weighted mean meets a goal.
 
     Parameters
     ----------
     method : str
-        ``ratio``, ``difference``, ``optimal`` or ``constrained-bayes``.
+        ``ratio``, ``difference``, ``logit``, ``optimal`` or ``constrained-bayes``.
     goal : (G,), optional
         By default the weighted mean of the direct estimates.
     movable : (K,) bool
@@ -92,8 +181,8 @@ class Benchmarked(Derived):
         movable: Array,
         variances: Array | None,
     ) -> None:
-        super().__init__(base, regions)
-        self.method, self.goal = method, goal
+        super().__init__(base, base.best if isinstance(base, Adjusted) else base)
+        self.regions, self.method, self.goal = regions, method, goal
         self._movable, self._variances = movable, variances
 
     def _goal(self, means: Array, data: Any) -> Array:
@@ -103,16 +192,47 @@ class Benchmarked(Derived):
         observed = self.regions.total(self.base.estimate)
         if self.method == "ratio":
             return self.goal * (means / observed)
+        if self.method == "logit":
+            return expit(logit(self.goal) + logit(means) - logit(observed))
         return self.goal + (means - observed)
+
+    def _scale_odds(self, estimates: Array, goal: Array) -> Array:
+        """Add to the log odds of each region's rates the one number that meets its goal."""
+        log_odds, codes = logit(np.clip(estimates, 0, 1)), self.regions.codes
+        shift = np.zeros((len(estimates), self.regions.size))
+        # Bisection, as the mean rises with the shift; the rates saturate beyond ±40.
+        for step in 40 * 0.5 ** np.arange(56):
+            shift += step * np.sign(goal - self.regions.total(expit(log_odds + shift[:, codes])))
+        return expit(log_odds + shift[:, codes])
+
+    def _restore_spread(self, centred: Array, variances: Array) -> Array:
+        """Stretch the deviations from each region's mean to the spread of the true values."""
+        regions, codes = self.regions, self.regions.codes
+        # Twice centred, or the stretch would multiply the rounding error of the mean.
+        centred = centred - regions.total(centred)[:, codes]
+        spread, hidden = regions.total(centred**2), regions.total((1 - regions.shares) * variances)
+        stretch = np.where(spread > _LEAST_SPREAD * hidden, np.sqrt(1 + hidden / spread), 1.0)
+        return stretch[:, codes] * centred
+
+    @property
+    def flat_regions(self) -> Array:
+        """(G,) flags of the regions whose estimates are equal, and so cannot be stretched."""
+        regions, estimate = self.regions, self.base.estimate
+        if self.method != "constrained-bayes":
+            return np.zeros(regions.size, dtype=bool)
+        spread = regions.total((estimate - regions.total(estimate)[regions.codes]) ** 2)
+        return spread < _LEAST_SPREAD * regions.total((1 - regions.shares) * self._variances)
 
     def adjust(self, estimates: Array, data: Any) -> Array:
         """Benchmark ``estimates`` (R, K) that were made from ``data``."""
         regions, codes, variances = self.regions, self.regions.codes, self._variances
         means = regions.total(estimates)
-        goal = self._goal(means, data)
         with np.errstate(divide="ignore", invalid="ignore"):
+            goal = self._goal(means, data)
             if self.method == "ratio":
                 moved = estimates * (goal / means)[:, codes]
+            elif self.method == "logit":
+                moved = self._scale_odds(estimates, goal)
             elif variances is None:
                 moved = estimates + (goal - means)[:, codes]
             elif self.method == "optimal":
@@ -121,118 +241,36 @@ class Benchmarked(Derived):
                 moved = estimates + portion * (goal - means)[:, codes]
             else:
                 centred = estimates - means[:, codes]
-                spread = regions.total(centred**2)
-                hidden = regions.total((1 - regions.shares) * variances)
-                stretch = np.where(spread > 0, np.sqrt(1 + hidden / spread), 1.0)
-                moved = goal[:, codes] + stretch[:, codes] * centred
+                moved = goal[:, codes] + self._restore_spread(centred, variances)
         return np.where(self._movable, moved, estimates)
 
     def predict(self, fit: Any, data: Any) -> Array:
-        """Benchmark the base's estimates."""
         return self.adjust(self.base.predict(fit, data), data)
 
     @cached_property
     def estimate(self) -> Array:
-        """The benchmarked estimates."""
         return self.adjust(self.base.estimate[None], self.data)[0]
-
-    @property
-    def adjustment(self) -> Array:
-        """How far each estimate was moved."""
-        return self.estimate - self.base.estimate
-
-    def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
-        """Draw as the base does."""
-        return self.base.simulate(fit, size, rng)
-
-    def direct(self, data: Any) -> Array:
-        """Return the base's."""
-        return self.base.direct(data)
-
-    def direct_se(self) -> Array:
-        """Return the base's."""
-        return self.base.direct_se()
-
-    def terms(self) -> MseTerms:
-        """Refuse, as the three terms leave out the adjustment."""
-        raise NotAvailableError(
-            "A benchmarked MSE is the original one plus the squared adjustment. Use mse(), or "
-            "mse_terms before benchmarking."
-        )
-
-    # The adjustment is a function of the data, and so is uncorrelated with the error of a
-    # best predictor: it adds its square to any MSE (You, Rao and Dick 2004).
-    def _plus_adjustment(self, plan: Plan, method: MseMethod) -> Array:
-        return method(self.base, plan) + self.adjustment**2
-
-    def _conditional(self, targets: Array, plan: Plan, method: CmseMethod) -> Array:
-        return method(self.base, targets, plan) + self.adjustment[targets] ** 2
-
-    def _widen(self, bounds: Bounds, alpha: float) -> Bounds:
-        """Move an interval with its estimate, and widen each side as the MSE widens."""
-        extra = normal_quantile(alpha) * self.adjustment
-        below, above = (np.hypot(bound - self.base.estimate, extra) for bound in bounds)
-        return self.within_support(self.estimate - below, self.estimate + above)
-
-    def _widened(self, alpha: float, plan: Plan, method: IntervalMethod) -> Bounds:
-        return self._widen(method(self.base, alpha, plan), alpha)
-
-    def _unmoved(self, alpha: float, plan: Plan, method: IntervalMethod) -> Bounds:
-        return method(self.base, alpha, plan)
-
-    def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
-        """Keep the shape of the base's interval."""
-        rest = np.maximum(mse - self.adjustment**2, 0.0)
-        return self._widen(self.base.interval_from_mse(rest, alpha), alpha)
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The base's, plus the squared adjustment; the plain bootstraps benchmark again."""
-        added: dict[str, MseMethod] = {
-            name: partial(Benchmarked._plus_adjustment, method=method)
-            for name, method in self.base.mse_methods.items()
-            if name != "sure"
-        }
-        return added | self._resampled("bootstrap", "double-bootstrap")
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The base's, plus the squared adjustment."""
-        methods = self.base.cmse_methods.items()
-        return {name: partial(Benchmarked._conditional, method=m) for name, m in methods}
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The base's, moved and widened."""
-        return {
-            name: partial(
-                Benchmarked._unmoved if name == "direct" else Benchmarked._widened, method=m
-            )
-            for name, m in self.base.interval_methods.items()
-        }
 
 
 class Aggregated(Derived):
     """The weighted means of the base's targets by region."""
 
     def __init__(self, base: AnyPredictor, regions: Regions) -> None:
-        super().__init__(base, regions)
+        super().__init__(base)
+        self.regions = regions
         member = np.unique(regions.codes, return_index=True)[1]
         low, high = (np.broadcast_to(end, len(regions.codes))[member] for end in base.support)
         self.support = low, high
 
     def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
-        """Draw as the base does, and average the truth."""
         data, truth = self.base.simulate(fit, size, rng)
         return data, self.regions.total(truth)
 
     def predict(self, fit: Any, data: Any) -> Array:
-        """Average the base's estimates."""
         return self.regions.total(self.base.predict(fit, data))
 
     @cached_property
     def estimate(self) -> Array:
-        """The regions' estimates."""
         return self.regions.total(self.base.estimate)
 
     def direct(self, data: Any) -> Array:
@@ -243,15 +281,15 @@ class Aggregated(Derived):
         """Combine the standard errors of areas that were sampled independently."""
         return np.sqrt(self.regions.total(self.base.direct_se() ** 2, power=2))
 
-    def widest_half_width(self, alpha: float) -> Array:
-        """Combine the areas' own, and allow for their sharing β̂."""
-        own = self.regions.total(self.base.widest_half_width(alpha) ** 2, power=2)
-        return np.sqrt(np.maximum(own, normal_quantile(alpha) ** 2 * self.terms().g2))
-
     def coefficient_loadings(self) -> Array | None:
-        """Average the base's."""
         loadings = self.base.coefficient_loadings()
         return None if loadings is None else self.regions.total(loadings.T).T
+
+    def variance_nodes(self) -> Iterator[VarianceNodes]:
+        total = self.regions.total
+        for part in self.base.variance_nodes():
+            loadings = np.stack([total(node.T).T for node in part.loadings])
+            yield VarianceNodes(part.weights, total(part.estimates), total(part.g1, 2), loadings)
 
     def terms(self) -> MseTerms:
         """Sum the areas' terms. To second order their errors covary through β̂ alone."""
@@ -266,20 +304,75 @@ class Aggregated(Derived):
             bias=total(np.broadcast_to(terms.bias, terms.g1.shape)),
             # Every area's g1 moves with the same estimated variances.
             g1_variance=total(np.sqrt(np.broadcast_to(terms.g1_variance, terms.g1.shape))) ** 2,
+            n_bounded=terms.n_bounded,
         )
+
+    def _cross_products(self, size: int, rng: np.random.Generator) -> Replicates:
+        data, truth = self.base.simulate(self.fit, size, rng)
+        fit = self.refit(data)
+        errors, total = self.base.predict(fit, data) - truth, self.regions.total
+        return fit.converged, [total(errors) ** 2 - total(errors**2, power=2)]
+
+    def _shared_error(self, plan: Plan) -> Array:
+        """Return what the covariances between the areas' errors add to a region's MSE, (G,)."""
+        if (own := self.base.coefficient_loadings()) is not None:
+            return self.terms().g2 - self.regions.total((own**2).sum(axis=1), power=2)
+        return np.maximum(replicate_means(self._cross_products, plan, self.replicate_cells)[0], 0)
+
+    def _conditional(self, targets: Array, plan: Plan, method: CmseMethod) -> Array:
+        members = np.flatnonzero(np.isin(self.regions.codes, targets))
+        own = np.zeros(len(self.regions.codes))
+        own[members] = method(self.base, members, plan)
+        return (self.regions.total(own, power=2) + self._shared_error(plan))[targets]
+
+    def _corrected(self, alpha: float, plan: Plan) -> Bounds:
+        """Return the corrected interval, and no less than the analytic MSE implies."""
+        terms = self.terms()
+        half_width = np.maximum(
+            intervals.corrected_half_width(terms, self.integrated_mse(), alpha),
+            normal_quantile(alpha) * np.sqrt(terms.second_order),
+        )
+        return self.within_support(self.estimate - half_width, self.estimate + half_width)
+
+    def _combined(self, alpha: float, plan: Plan) -> Bounds:
+        """Add in squares each side of the areas' default intervals, and their shared error.
+
+        This is the recovery of variance estimates of Zou and Donner (2008). It keeps the
+        areas' allowance for uncertain variance parameters, which a plain bootstrap lacks.
+        """
+        bounds = next(iter(self.base.interval_methods.values()))(self.base, alpha, plan)
+        shared = normal_quantile(alpha) ** 2 * self._shared_error(plan)
+        below, above = (
+            np.sqrt(self.regions.total((bound - self.base.estimate) ** 2, power=2) + shared)
+            for bound in bounds
+        )
+        return self.within_support(self.estimate - below, self.estimate + above)
 
     @property
     def mse_methods(self) -> dict[str, MseMethod]:
         """The bootstrap counts the covariances for any model."""
-        resampled = self._resampled("bootstrap", "double-bootstrap")
         if self.base.coefficient_loadings() is None:
-            return resampled
-        return {"analytic": mse.analytic, **resampled}
+            return self._plain_bootstraps()
+        return {"analytic": mse.analytic, **self._plain_bootstraps()}
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        methods = self.base.cmse_methods.items()
+        return {name: partial(Aggregated._conditional, method=m) for name, m in methods}
 
     @property
     def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The corrected interval needs the analytic terms."""
-        methods: dict[str, IntervalMethod] = {"mse": intervals.from_mse, "direct": intervals.direct}
-        if self.base.coefficient_loadings() is None:
-            return methods
-        return {"corrected": intervals.corrected, **methods}
+        analytic = self.base.coefficient_loadings() is not None
+        return {
+            "corrected": Aggregated._corrected if analytic else Aggregated._combined,
+            "mse": intervals.from_mse,
+            "direct": intervals.direct,
+        }
+
+
+def regional_means(predictor: AnyPredictor, regions: Regions) -> Derived:
+    """Aggregate, and keep apart the adjustment that a benchmark made."""
+    means = Aggregated(predictor, regions)
+    if isinstance(predictor, Adjusted):
+        return Adjusted(means, Aggregated(predictor.best, regions))
+    return means

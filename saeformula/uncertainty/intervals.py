@@ -12,26 +12,31 @@ from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import AnyPredictor, Replicates
 from saeformula.uncertainty.predictor import Bounds, MseTerms, normal_quantile
 
+# The error is a mixture of normals, whose tails are a little heavier than its variance says.
+_TAIL_ALLOWANCE = 1.05
 
-def corrected_half_width(terms: MseTerms, widest: Array, alpha: float) -> Array:
+
+def corrected_half_width(terms: MseTerms, integrated: Array | None, alpha: float) -> Array:
     """Return the half-width whose coverage error is o(1/m), capped.
 
     It is z√g1·[1 + (g2 + 2·g3 − ∇g1'b)/(2·g1) + (1 + z²)·∇g1'V∇g1/(8·g1²)] (Kubokawa 2010),
-    which grows without bound as g1 → 0. The cap is ``widest``. Where that is NaN, as for an
-    unsampled area, it is z√(g1 + g2 + z·sd(ĝ1)): the interval at an upper limit of g1.
+    which grows without bound as g1 → 0. The cap is 1.05·z·√P, with P the ``integrated`` MSE.
+    Where that is missing, it is z√(g1 + g2 + 2·g3 + sd(ĝ1)).
     """
     z = normal_quantile(alpha)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         extra = (terms.g2 + np.maximum(2 * terms.g3 - terms.bias, 0)) / (2 * terms.g1)
         curvature = (1 + z**2) * terms.g1_variance / (8 * terms.g1**2)
         half_width = z * np.sqrt(terms.g1) * (1 + extra + curvature)
-    upper_limit = terms.g1 + terms.g2 + z * np.sqrt(terms.g1_variance)
-    return np.fmin(half_width, np.where(np.isnan(widest), z * np.sqrt(upper_limit), widest))
+    cap = z * np.sqrt(terms.g1 + terms.g2 + 2 * terms.g3 + np.sqrt(terms.g1_variance))
+    if integrated is not None:
+        cap = np.where(np.isnan(integrated), cap, _TAIL_ALLOWANCE * z * np.sqrt(integrated))
+    return np.fmin(half_width, cap)
 
 
 def corrected(predictor: AnyPredictor, alpha: float, plan: Plan) -> Bounds:
-    """Return estimate ± `corrected_half_width`. Calls ``terms`` and ``widest_half_width``."""
-    half_width = corrected_half_width(predictor.terms(), predictor.widest_half_width(alpha), alpha)
+    """Return estimate ± `corrected_half_width`. Calls ``terms`` and ``integrated_mse``."""
+    half_width = corrected_half_width(predictor.terms(), predictor.integrated_mse(), alpha)
     return predictor.within_support(
         predictor.estimate - half_width, predictor.estimate + half_width
     )

@@ -42,6 +42,13 @@ def analytic(predictor: AnyPredictor, plan: Plan) -> Array:
     Prasad and Rao (1990); Datta and Lahiri (2000).
     """
     terms = predictor.terms()
+    if terms.n_bounded:
+        warn(
+            f"The variance parameters are too uncertain for the analytic g3 of "
+            f"{count(terms.n_bounded, 'precise area')}, so it was bounded. mse('bootstrap') "
+            "needs no bound.",
+            MethodWarning,
+        )
     known = terms.g1 + terms.g2
     return floored(known + 2 * terms.g3 - terms.bias, known, "g1 + g2")
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -46,6 +46,8 @@ class MseTerms:
         ∇g1'b, with b the bias of ψ̂.
     g1_variance
         ∇g1'V∇g1, with V the covariance of ψ̂.
+    n_bounded
+        The number of targets whose g3 was cut by `bounded`.
     """
 
     g1: Array
@@ -53,6 +55,41 @@ class MseTerms:
     g3: Array
     bias: Array | float = 0.0
     g1_variance: Array | float = 0.0
+    n_bounded: int = 0
+
+    @property
+    def second_order(self) -> Array:
+        """g1 + g2 + 2·g3 − ∇g1'b, and at least g1 + g2."""
+        return self.g1 + self.g2 + np.maximum(2 * self.g3 - self.bias, 0)
+
+    def at(self, targets: Array) -> MseTerms:
+        """Select some of the targets."""
+        parts = np.broadcast_arrays(self.g1, self.g2, self.g3, self.bias, self.g1_variance)
+        return MseTerms(*(part[targets] for part in parts))
+
+    def bounded(self, most_g3: Array) -> MseTerms:
+        """Cut g3 to ``most_g3`` (K,), and the bias with it.
+
+        Both are Taylor terms in ψ̂ − ψ. They explode for an area whose weights change over a much
+        shorter range of ψ than the error of ψ̂, though the weights themselves are bounded.
+        """
+        over = self.g3 > most_g3
+        kept = np.divide(most_g3, self.g3, out=np.ones(len(over)), where=over)
+        return replace(self, g3=self.g3 * kept, bias=self.bias * kept, n_bounded=int(over.sum()))
+
+
+@dataclass(frozen=True)
+class VarianceNodes:
+    """The BLUP at G values of the variance parameters, which have probabilities ``weights``.
+
+    ``estimates`` and ``g1`` are (G, K). ``loadings`` (G, K, p) are those of
+    `Predictor.coefficient_loadings`.
+    """
+
+    weights: Array
+    estimates: Array
+    g1: Array
+    loadings: Array
 
 
 def normal_quantile(alpha: float) -> float:
@@ -75,6 +112,8 @@ class Predictor(ABC, Generic[Data, Fit]):
     fit: Fit
     # The range of the targets, such as (0, 1) for proportions. An end may be a (K,) array.
     support: tuple[Any, Any] = (-np.inf, np.inf)
+    # Whether tables, summaries and plots show the conditional MSE unless told otherwise.
+    reports_cmse: bool = False
 
     @abstractmethod
     def simulate(self, fit: Fit, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
@@ -208,6 +247,19 @@ class Predictor(ABC, Generic[Data, Fit]):
         """Return the multiple of `direct_se` that gives the direct interval."""
         return normal_quantile(alpha)
 
-    def widest_half_width(self, alpha: float) -> Array:
-        """Return the half-width of the interval that borrows nothing; NaN if there is none."""
-        return self.direct_quantile(alpha) * self.direct_se()
+    def variance_nodes(self) -> Iterable[VarianceNodes]:
+        """Yield a quadrature rule over the restricted likelihood, in parts; nothing if none."""
+        return ()
+
+    def integrated_mse(self) -> Array | None:
+        """Return P, the expected squared error with the variance parameters integrated out.
+
+        P = ∫[g1 + g2 + (θ̃ − θ̂)²]L / ∫L, with θ̃ the BLUP and L the restricted likelihood. It is
+        NaN for a target whose integral diverges.
+        """
+        parts = [
+            part.weights
+            @ (part.g1 + (part.loadings**2).sum(axis=-1) + (part.estimates - self.estimate) ** 2)
+            for part in self.variance_nodes()
+        ]
+        return np.sum(parts, axis=0) if parts else None

@@ -224,11 +224,11 @@ class IndicatorPrediction(AreaPrediction):
         errors = self._best.mc_error if self._predictor is self._best else exact
         return self._layout.label(errors, "mc_error")
 
-    def _mse(self, method: Any, plan: Plan, argument: str = "method") -> Array:
-        if method is None or isinstance(method, str):
+    def _mse(self, mse: Any, plan: Plan) -> Array:
+        if mse is None or isinstance(mse, str):
             # Once and here, or each worker would sort the census for itself.
             self._best.census.store.sort(plan.progress)
-        return super()._mse(method, plan, argument)
+        return super()._mse(mse, plan)
 
     @functools.wraps(AreaPrediction.summary_frame)
     def summary_frame(self, *args: Any, **kwargs: Any) -> pd.DataFrame:

@@ -97,12 +97,6 @@ class NestedErrorPredictor(OneWayPredictor):
         """Return the t quantile on the within-area degrees of freedom."""
         return float(-stdtrit(self.units.within.df[0], alpha / 2))
 
-    def widest_half_width(self, alpha: float) -> Array:
-        """Return the half-width around the survey regression estimate ȳ + (c − x̄)'β̂."""
-        variance = self.rest_share**2 * (self.fit.scale * self.d + self.adjustment_mse())
-        variance += self.fit.scale * self.target.rest_noise
-        return np.where(self.sampled, self.direct_quantile(alpha) * np.sqrt(variance), np.nan)
-
 
 @dataclass(frozen=True)
 class WeightedData(OneWayData):
@@ -117,6 +111,10 @@ class PseudoPredictor(NestedErrorPredictor):
 
     It shrinks the weighted means, whose variance factor is δ² = Σw²/(Σw)², and β solves
     Σw(x − (1 − B)x̄w)(y − x'β) = 0. The variances come from the unweighted fit.
+
+    For a finite population the estimate is X̄'β̂ + [f + (1 − f)(1 − B)]·r̄w. The sampled share f
+    takes the weighted mean residual r̄w too: the plain one would bias the estimate by
+    f·(r̄ − r̄w) wherever the weights are informative. A fully counted area keeps its own mean.
     """
 
     def __init__(
@@ -167,6 +165,34 @@ class PseudoPredictor(NestedErrorPredictor):
     def direct(self, data: OneWayData) -> Array:
         """Return the weighted (Hájek) means."""
         return super().direct(data) + (self._averager @ self.units.offset_deviations)[self.slot]
+
+    @property
+    def _weighted_share(self) -> Array:
+        """The share of each target that takes r̄w in place of r̄, (K,)."""
+        return self.target.sampled_share * (self.rest_share > 0)
+
+    def predict(self, fit: OneWayFit, data: OneWayData) -> Array:
+        """Return the pseudo-EBLUP."""
+        estimate = super().predict(fit, data)
+        if not self._weighted_share.any():
+            return estimate
+        plain = (data.means - fit.beta @ self.model.x.T)[:, self.slot]
+        return estimate + self._weighted_share * (self.residuals(fit, data) - plain)
+
+    def leading_mse(self, fit: OneWayFit) -> Array:
+        """Add σe²(δ² − 1/n)(f² + 2f(1 − f)(1 − B)), the price of weighting the sampled share."""
+        share, excess = self._weighted_share, self.d - self.model.d[self.slot]
+        loading = share * (share + 2 * self.rest_share * self.direct_weight(fit.ratio))
+        return super().leading_mse(fit) + fit.scale[:, None] * excess * loading
+
+    def coefficient_weights(self, fit: OneWayFit) -> Array:
+        """Add f·(x̄ − x̄w)."""
+        shift = self._weighted_share[:, None] * (self.model.x[self.slot] - self.x)
+        return super().coefficient_weights(fit) + shift
+
+    def restricted_fit(self, ratio: Array) -> OneWayFit:
+        """Estimate β with the weights."""
+        return self._reweigh(super().restricted_fit(ratio), self.data)
 
     def _reweigh(self, fit: OneWayFit, data: OneWayData) -> OneWayFit:
         """Replace β̂ by the survey-weighted estimate, with its covariance under the model."""

@@ -219,8 +219,8 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
 
     def _corrected(self, alpha: float, plan: Plan) -> Bounds:
         linear = self.linear
-        widest = linear.widest_half_width(alpha)
-        half_width = intervals.corrected_half_width(self._link_terms, widest, alpha)
+        integrated = linear.integrated_mse()
+        half_width = intervals.corrected_half_width(self._link_terms, integrated, alpha)
         return self._back((linear.estimate - half_width, linear.estimate + half_width))
 
     def _taken_back(self, alpha: float, plan: Plan, name: str) -> Bounds:
