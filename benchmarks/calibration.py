@@ -2,7 +2,9 @@
 
     python -m benchmarks.calibration [--only fh ner] [--settings "50 areas"] [--scale 0.2]
 
-Prints Markdown tables of relative bias and coverage, each with its Monte Carlo standard error.
+Prints Markdown tables of relative bias and coverage, each with its Monte Carlo standard error, and
+of the default interval's width and its coverage in the worst area. ``--defaults`` is quicker: it
+leaves out the methods that are not a default.
 """
 
 import argparse
@@ -36,11 +38,10 @@ def methods_of(prediction):
     return methods, {(kind, next(iter(table))) for kind, table in tables.items() if table}
 
 
-def measure(prediction, truth, kind, name, number, options):
-    """Return one sample's estimates (NaN where not computed), or its hits for an interval."""
+def measure(prediction, kind, name, number, options):
+    """Return one sample's estimates (NaN where not computed), or an interval's (2, K) limits."""
     if kind == "interval":
-        lower, upper = prediction.pred_int(method=name, **options).to_numpy().T
-        return np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
+        return prediction.pred_int(method=name, **options).to_numpy().T
     if kind == "mse" or name in CLOSED_FORM:
         return np.ravel(getattr(prediction, kind)(name, **options))
     index = prediction.estimate.index
@@ -63,12 +64,28 @@ def relative_bias(estimates, errors):
     return ratio - 1, np.linalg.norm(influence) / per_sample.mean()
 
 
-def run_cell(scenario, setting, scale):
-    """Return each method's (figure, standard error), the defaults, and the failure counts."""
+def interval_figures(limits, truth, estimates):
+    """Return the coverage with its standard error, the lowest area's, and the relative width.
+
+    ``limits`` is (n, 2, K). The width is over the least that would do: for each area, twice the
+    95% point of its absolute errors in all the samples.
+    """
+    lower, upper = limits.swapaxes(0, 1)
+    own = truth[: len(limits)]
+    hits = np.where(np.isnan(lower), np.nan, (lower <= own) & (own <= upper))
+    hits, widths = (values[:, ~np.isnan(hits).all(axis=0)] for values in (hits, upper - lower))
+    least = 2 * np.quantile(np.abs(estimates - truth), 0.95, axis=0)[~np.isnan(lower).all(axis=0)]
+    rates = np.nanmean(hits, axis=1)
+    coverage = rates.mean(), rates.std(ddof=1) / np.sqrt(len(rates))
+    return coverage, np.nanmean(hits, axis=0).min(), np.nanmean(widths, axis=0).sum() / least.sum()
+
+
+def run_cell(scenario, setting, scale, defaults_only=False):
+    """Return each row's text, and the failure counts."""
     warnings.simplefilter("ignore", sae.SAEWarning)
     rng = np.random.default_rng([SEED, zlib.crc32(f"{scenario.name}/{setting.name}".encode())])
     found, errors, defaults, failures = defaultdict(dict), [], set(), defaultdict(int)
-    start = time.process_time()
+    truths, estimates, start = [], [], time.process_time()
     for _ in range(max(3, round(scale * scenario.samples))):
         try:
             prediction, truth = scenario.draw(setting, rng)
@@ -76,17 +93,21 @@ def run_cell(scenario, setting, scale):
             failures["fit"] += 1
             continue
         number, truth = len(errors), np.ravel(truth)
-        errors.append((np.ravel(prediction.estimate) - truth) ** 2)
+        truths.append(truth)
+        estimates.append(np.ravel(prediction.estimate))
+        errors.append((estimates[-1] - truth) ** 2)
         methods, defaults = methods_of(prediction)
         has_closed_mse = any(kind == "mse" and name in CLOSED_FORM for kind, name in defaults)
         for kind, name in methods:
+            if defaults_only and (kind, name) not in defaults:
+                continue
             cheap = name in CLOSED_FORM or (name == "mse" and has_closed_mse)
             if cheap or number < max(2, scale * scenario.resampled):
                 options = {"n_boot": scenario.n_boot, "rng": rng, "progress": False}
                 try:
-                    values = measure(prediction, truth, kind, name, number, options)
+                    values = measure(prediction, kind, name, number, options)
                 except sae.SAEError:
-                    values = np.full(len(truth), np.nan)
+                    values = np.full((2, len(truth)) if kind == "interval" else len(truth), np.nan)
                 failures[f"{kind} {name}"] += not np.isfinite(values).any()
                 found[kind, name][number] = values
 
@@ -97,15 +118,22 @@ def run_cell(scenario, setting, scale):
             failures.pop(f"{kind} {name}")
             continue
         values = np.array([by_sample[number] for number in usable])
-        if kind == "interval":
-            rates = np.nanmean(values, axis=1)
-            figures[kind, name] = rates.mean(), rates.std(ddof=1) / np.sqrt(len(rates))
-        else:
-            order = usable + sorted(set(range(len(errors))) - set(usable))
-            figures[kind, name] = relative_bias(values, np.array(errors)[order])
+        order = usable + sorted(set(range(len(errors))) - set(usable))
+        label = f"{kind} `{name}`"
+        label = f"**{label}**" if (kind, name) in defaults else label
+        if kind != "interval":
+            bias, error = relative_bias(values, np.array(errors)[order])
+            figures[label] = f"{100 * bias:+.1f} ({100 * error:.1f})"
+            continue
+        (rate, error), worst, width = interval_figures(
+            values, np.array(truths)[order], np.array(estimates)[order]
+        )
+        figures[label] = f"{100 * rate:.1f} ({100 * error:.1f})"
+        if (kind, name) in defaults:
+            figures["its worst area"], figures["its width"] = f"{100 * worst:.0f}", f"{width:.2f}"
     seconds = time.process_time() - start
     print(f"{scenario.name}, {setting.name}: {seconds:.0f} s", file=sys.stderr)
-    return figures, defaults, {what: n for what, n in failures.items() if n}
+    return figures, {what: n for what, n in failures.items() if n}
 
 
 def report(scenario, settings, cells, scale):
@@ -117,17 +145,13 @@ def report(scenario, settings, cells, scale):
     )
     print("| method | " + " | ".join(setting.name for setting in settings) + " |")
     print("|---|" + "--:|" * len(settings))
-    for kind, name in dict.fromkeys(key for figures, *_ in cells for key in figures):
-        label = f"{kind} `{name}`"
-        row = [f"**{label}**" if (kind, name) in cells[0][1] else label]
-        for figures, *_ in cells:
-            value, error = 100 * np.array(figures.get((kind, name), (np.nan, np.nan)))
-            sign = "" if kind == "interval" else "+"
-            row.append("n/a" if np.isnan(value) else f"{value:{sign}.1f} ({error:.1f})")
-        print("| " + " | ".join(row) + " |")
+    for label in dict.fromkeys(key for figures, _ in cells for key in figures):
+        print(
+            "| " + " | ".join([label, *(figures.get(label, "n/a") for figures, _ in cells)]) + " |"
+        )
     failed = [
         f"{what} in {n} ({setting.name})"
-        for setting, (*_, failures) in zip(settings, cells, strict=True)
+        for setting, (_, failures) in zip(settings, cells, strict=True)
         for what, n in failures.items()
     ]
     print(f"\nSamples with no finite answer: {'; '.join(failed)}.\n" if failed else "", flush=True)
@@ -138,6 +162,7 @@ def main():
     parser.add_argument("--only", nargs="+", help="models, or whole scenario names")
     parser.add_argument("--settings", nargs="+", choices=[setting.name for setting in SETTINGS])
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sample counts")
+    parser.add_argument("--defaults", action="store_true", help="only the default methods")
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
     settings = [one for one in SETTINGS if not args.settings or one.name in args.settings]
@@ -147,7 +172,9 @@ def main():
         if not args.only or {one.name, one.name.split()[0].rstrip(",")} & set(args.only)
     ]
     plan = [(one, [s for s in one.settings if s in settings]) for one in scenarios]
-    tasks = (delayed(run_cell)(one, s, args.scale) for one, chosen in plan for s in chosen)
+    tasks = (
+        delayed(run_cell)(one, s, args.scale, args.defaults) for one, chosen in plan for s in chosen
+    )
     cells = Parallel(args.jobs, return_as="generator")(tasks)
     for scenario, chosen in plan:
         if chosen:

@@ -1,11 +1,14 @@
 """Reference files and simulated tables for the tests."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+
+import saeformula as sae
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -27,6 +30,17 @@ def reference(name):
     path = ROOT / "tests" / "reference" / f"{name}.json"
     path = path if path.exists() else shared_file(f"reference/{name}.json")
     return json.loads(path.read_text(encoding="utf-8"))
+
+
+def offered(call):
+    """Return the methods that ``call`` lists when it refuses one, the default first."""
+    try:
+        call("no such method")
+    except sae.NotAvailableError:
+        return []
+    except sae.OptionError as error:
+        return re.findall(r"'([^']+)'", str(error).split("Use one of")[1])
+    raise AssertionError("An unknown method was accepted.")
 
 
 def area_table(m=30, sigma2_v=0.5, seed=0):

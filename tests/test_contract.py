@@ -1,4 +1,4 @@
-"""Every model through every member of the results."""
+"""Every model through every member of the results. test_release.py pins which it has."""
 
 import contextlib
 import pickle
@@ -10,24 +10,11 @@ from numpy.testing import assert_allclose
 
 import saeformula as sae
 from tests.cases import every_model
-from tests.support import quiet
+from tests.support import offered, quiet
 
 pytestmark = quiet
 COLUMNS = "n sampled direct direct_se estimate mse se cv lower upper"
-MSE_METHODS = (
-    "analytic bootstrap bootstrap-bc double-bootstrap jackknife nonparametric nonparametric-bc sure"
-)
-INTERVALS = "corrected bootstrap yl posterior mse naive direct"
 QUICK = {"n_boot": 40, "rng": 0}
-
-
-def available(call, names):
-    """Yield the result of each method that the model has; the others must list them."""
-    for name in names.split():
-        try:
-            yield name, call(name)
-        except sae.OptionError as error:
-            assert "Use one of" in str(error)
 
 
 @every_model
@@ -64,16 +51,17 @@ def test_prediction_members(case, target):
     assert list(report.columns) == COLUMNS.split()
     assert_allclose(report["estimate"], np.ravel(prediction.estimate))
     assert (report["mse"] > 0).all() and (report["lower"] < report["upper"]).all()
-    for name, mse in available(lambda name: prediction.mse(name, **QUICK), MSE_METHODS):
+    for name in offered(prediction.mse):
+        mse = prediction.mse(name, **QUICK)
         assert mse.shape == prediction.estimate.shape
         assert name == "sure" or (np.ravel(mse) > 0).all()
-    for _, bounds in available(lambda name: prediction.pred_int(0.1, name, **QUICK), INTERVALS):
+    for name in offered(lambda name: prediction.pred_int(method=name)):
+        bounds = prediction.pred_int(0.1, name, **QUICK)
         assert bounds.index.equals(report.index) and not (bounds["lower"] > bounds["upper"]).any()
     areas = prediction.estimate.index[[3, 1]]
-    with contextlib.suppress(sae.NotAvailableError):
-        methods = "analytic bootstrap-bc"
-        for _, cmse in available(lambda name: prediction.cmse(name, areas=areas, **QUICK), methods):
-            assert cmse.index.equals(areas) and (np.ravel(cmse) > 0).all()
+    for name in offered(prediction.cmse):
+        cmse = prediction.cmse(name, areas=areas, **QUICK)
+        assert cmse.index.equals(areas) and (np.ravel(cmse) > 0).all()
 
 
 @every_model

@@ -37,6 +37,17 @@ def test_adjusted_likelihoods_equal_dense_optimisation(milk, method, case, facto
     assert_allclose(res.vcomp["sigma2_v"], reference("fh_adjusted_milk")[case][method], rtol=1e-5)
 
 
+def integrated_error(milk, model, res):
+    """Average g1 + g2 + (BLUP − estimate)² over the restricted likelihood, on a fine grid."""
+    X, eye = model.exog, np.eye(len(milk))
+    naive = DenseModel(milk["yi"], X, [eye], np.diag(9 * milk["var"]))
+    grid = np.geomspace(1e-6, 3, 150)
+    weights = grid * np.exp([naive.loglike([A], restricted=True) for A in grid])
+    terms = (naive.terms(np.array([A]), eye, X, np.zeros((1, 1))) for A in grid)
+    errors = [g1 + g2 + (blup - res.estimate.to_numpy()) ** 2 for blup, g1, g2, *_ in terms]
+    return np.average(errors, axis=0, weights=weights)
+
+
 def test_zero_variance_is_a_valid_fit_and_mix_avoids_it(milk):
     model = sae.fh(MILK, milk, vardir=9 * milk["var"])
     with pytest.warns(sae.BoundaryWarning, match="reml-yl"):
@@ -46,9 +57,8 @@ def test_zero_variance_is_a_valid_fit_and_mix_avoids_it(milk):
     assert_allclose(
         res.params, np.linalg.lstsq(model.exog * root[:, None], milk["yi"] * root, None)[0]
     )
-    assert_allclose(
-        res.pred_int().eval("upper - lower"), 2 * stats.norm.ppf(0.975) * 3 * milk["SD"]
-    )
+    half_width = 1.05 * stats.norm.ppf(0.975) * np.sqrt(integrated_error(milk, model, res))
+    assert_allclose(res.pred_int().eval("upper - lower"), 2 * half_width, rtol=0.005)
     assert "estimated as zero" in str(res.summary())
     assert_allclose(model.fit("mix").vcomp, model.fit("ml-ll").vcomp)
     positive = sae.fh(MILK, milk, vardir="var")

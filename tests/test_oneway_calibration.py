@@ -4,7 +4,6 @@ import copy
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import saeformula as sae
 from saeformula.numerics.arrays import take
@@ -90,36 +89,46 @@ def test_conditional_mse_is_unbiased_given_the_areas_own_data(residual):
 
 @pytest.fixture(params=["fh", "ner"])
 def res(request):
+    """A fit with so few areas that g3 is about a twentieth of the MSE."""
     if request.param == "fh":
-        return sae.fh("y ~ x | area", area_table(400), vardir="D").fit()
-    return sae.ner("y ~ x + z | area", unit_table(400)).fit()
+        return sae.fh("y ~ x | area", area_table(28, 0.5), vardir="D").fit()
+    return sae.ner("y ~ x + z | area", unit_table(28, 0.5)).fit()
 
 
 @pytest.mark.parametrize(
-    ("method", "tolerance"),
+    ("method", "times_g3"),
     [
-        ("bootstrap", 0.03),
-        ("bootstrap-bc", 0.01),
-        ("double-bootstrap", 0.02),
-        ("jackknife", 0.02),
-        ("nonparametric", 0.03),
+        ("bootstrap", 1),
+        ("nonparametric", 1),
+        ("bootstrap-bc", 2),
+        ("double-bootstrap", 2),
+        ("jackknife", 2),
     ],
 )
-def test_resampled_mse_agrees_with_the_analytic(res, method, tolerance):
-    ratio = res.mse(method, n_boot=2000, rng=0) / res.mse()
-    assert ratio.mean() == pytest.approx(1, abs=tolerance)
+def test_resampled_mse_holds_its_multiple_of_g3(res, method, times_g3):
+    g1, g2, g3 = res.mse_terms.sum()
+    assert g3 > 0.03 * (g1 + g2)
+    found = (res.mse(method, n_boot=20_000, rng=0).sum() - g1 - g2) / g3
+    print(method, found, g3 / (g1 + g2))
+    assert found == pytest.approx(times_g3, abs=0.5)
 
 
 def test_bootstrap_cmse_agrees_with_the_analytic(res):
-    ratio = res.cmse() / res.mse()
+    ratio, known = res.cmse() / res.mse(), res.mse_terms.eval("g1 + g2")
     areas = [ratio.idxmin(), ratio.idxmax(), "a006"]
-    assert_allclose(
-        res.cmse("bootstrap-bc", areas=areas, n_boot=6000, rng=0), res.cmse(areas=areas), 0.002
+    resampled = res.cmse("bootstrap-bc", areas=areas, n_boot=6000, rng=0)
+    print(resampled / known[areas], res.cmse(areas=areas) / known[areas])
+    assert (resampled - known[areas]).sum() == pytest.approx(
+        (res.cmse(areas=areas) - known[areas]).sum(), rel=0.3
     )
 
 
 def test_bootstrap_interval_agrees_with_the_corrected(res):
     with pytest.warns(sae.MethodWarning, match="strictly positive"):
-        bootstrap = res.pred_int(method="bootstrap", n_boot=2000, rng=0)
-    ratio = bootstrap.eval("upper - lower") / res.pred_int().eval("upper - lower")
-    assert ratio.mean() == pytest.approx(1, abs=0.01)
+        bootstrap = res.pred_int(method="bootstrap", n_boot=4000, rng=0)
+    width, corrected, naive = (
+        bounds.eval("upper - lower").mean()
+        for bounds in (bootstrap, res.pred_int(), res.pred_int(method="naive"))
+    )
+    print(width, corrected, naive)
+    assert abs(width - corrected) < (corrected - naive) / 3

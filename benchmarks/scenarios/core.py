@@ -45,6 +45,7 @@ def unit_survey(setting, rng, method="reml", weighted=False):
 SCENARIOS = [
     Scenario("fh", area_survey),
     Scenario("fh, reml-yl", partial(area_survey, method="reml-yl"), 600, 60, everywhere=True),
+    Scenario("fh, pr", partial(area_survey, method="pr"), resampled=40),
     Scenario("fh, obp", partial(area_survey, method="obp"), samples=500),
     Scenario("fh, hb", partial(area_survey, method="hb"), 300, 20, everywhere=True),
     Scenario("fh, unsampled areas", partial(area_survey, unsampled=20), resampled=100),
