@@ -19,6 +19,8 @@ class Model:
 
     _title: ClassVar[str]
     _sample: Sample
+    # The scale on which the sampling errors are taken as normal, if it is not the response's.
+    _sampling_scale = ""
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         """Keep the sample. A model extends this to check it and reduce it to statistics."""

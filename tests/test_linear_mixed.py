@@ -50,9 +50,10 @@ def test_a_lone_intercept_is_the_nested_error_model(method):
     for member in (
         lambda res: [res.llf, res.aic, res.caic, *res.params, *res.bse, *res.shrinkage],
         lambda res: [res.cmse(), res.mse("jackknife")],
-        lambda res: res.summary_frame(),
-        lambda res: res.get_prediction(census=census).summary_frame(),
-        lambda res: res.aggregate(np.arange(20) // 5, np.ones(20)).summary_frame(),
+        # The two models cap the corrected interval in different ways.
+        lambda res: res.summary_frame(interval="mse"),
+        lambda res: res.get_prediction(census=census).summary_frame(interval="mse"),
+        lambda res: res.aggregate(np.arange(20) // 5, np.ones(20)).summary_frame(interval="mse"),
     ):
         assert_allclose(np.array(member(ours), float), np.array(member(theirs), float), rtol=1e-8)
 

@@ -170,8 +170,8 @@ def test_beyond_the_pole_only_the_conditional_mse_is_finite():
     corrected = res.cmse("bootstrap-bc", areas=areas, n_boot=200, rng=0)
     assert_allclose(corrected, res.cmse(areas=areas), rtol=0.3)
     assert np.isfinite(res.pred_int(n_boot=100, rng=0)).all(axis=None)
-    assert "infinite" in res.summary().as_text()
-    with pytest.warns(sae.MethodWarning):
+    assert "infinite" in res.summary(mse="analytic").as_text()
+    with pytest.warns(sae.DataWarning, match="survey itself"):
         assert (res.get_prediction(census=table).summary_frame(n_boot=50, rng=0)["mse"] == 0).all()
 
 

@@ -23,7 +23,11 @@ RELEASED = json.loads(FILE.read_text(encoding="utf-8")) if FILE.exists() else {}
 CASES = {case.name: case for case in all_cases()}
 CLOSED_FORM = {"analytic", "corrected", "posterior", "naive", "direct"}
 # Patterns of "case: result".
-CORRECTED = [r".*: interval corrected"]
+CORRECTED = [
+    r".*: interval corrected",
+    r"glmm: interval posterior",
+    r"transformed_fh-dual: .*",
+]
 
 
 def methods(res):

@@ -185,15 +185,19 @@ def test_the_power_maximises_the_dense_likelihood(given_on):
     if given_on == "response":
         table["D"] /= slope(0.6) ** 2
 
+    res = fit(table, "ml", transform="dual", vardir_scale=given_on)
+
     def deviance(parameters):
         first, second, log_variance, power = parameters
-        d = table["D"].to_numpy() * (slope(power) ** 2 if given_on == "response" else 1)
+        d = table["D"].to_numpy()
+        if given_on == "response":
+            # The delta method is applied at the estimate, and only the common scale then moves.
+            d = d * (slope(res.power) * stats.gmean(slope(power) / slope(res.power))) ** 2
         z, sd = (y**power - y**-power) / (2 * power), np.sqrt(np.exp(log_variance) + d)
         density = stats.norm.logpdf(z, first + second * table["x"].to_numpy(), sd)
         return -(density + np.log(slope(power))).sum()
 
     best = optimize.minimize(deviance, [4, 1.5, -1.5, 0.6], method="BFGS", jac="3-point")
-    res = fit(table, "ml", transform="dual", vardir_scale=given_on)
     assert_allclose([*res.params, res.power], best.x[[0, 1, 3]], rtol=1e-5)
     assert_allclose(res.llf, -best.fun)
     assert abs(res.power - 0.6) < 0.15 and "power" in res.summary().as_text()

@@ -21,7 +21,7 @@ def poverty_survey(setting, rng, indicator, threshold=LINE, weighted=False, unsa
         x = rng.permutation(x)
     centre = 3 + 0.3 * x + 0.4 * np.sqrt(setting.variance) * setting.noise(rng, m)[area]
     y = np.exp(centre + 0.4 * setting.noise(rng, len(area)))
-    sampled = place < np.append(setting.sizes, np.zeros(unsampled))[area]
+    sampled = place < np.append(np.minimum(setting.sizes, UNITS - 5), np.zeros(unsampled))[area]
     census = pd.DataFrame({"area": area, "x": x})
     survey = census.assign(y=y, w=np.exp(setting.covariate(len(area), seed=1) / 2))[sampled]
     res = sae.ebp("y ~ x | area", survey, weights="w" if weighted else None, **options).fit()

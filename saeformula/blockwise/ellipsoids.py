@@ -25,7 +25,7 @@ def corrected(predictor: BlockPredictor, alpha: float) -> Array:
     """Return (1 + h)·x·H, whose coverage error is o(1/m) (Ito and Kubokawa 2021), bounded.
 
     h grows without limit as Ψ̂ nears a singular matrix, so each axis is cut at the region that
-    borrows nothing.
+    borrows nothing, widened by its distance from the estimate.
     """
     parts = [
         _bounded(terms, _bound(predictor, part, terms, alpha), alpha)
@@ -37,12 +37,13 @@ def corrected(predictor: BlockPredictor, alpha: float) -> Array:
 def _bound(
     predictor: BlockPredictor, target: BlockTarget, terms: MatrixTerms, alpha: float
 ) -> Array:
-    """Return D among the observed responses, and H at an upper limit of g1 for the others."""
+    """Return D + δδ' among the observed responses, and H at an upper limit of g1 for the others."""
     # A covariance matrix is at most k times its diagonal, so this raises H in every direction.
     multiple = normal_quantile(alpha) * target.measured.shape[1]
-    upper_limit = diagonal_matrices(multiple * np.sqrt(terms.g1_variance))
+    upper_limit = diagonal_matrices(multiple * np.sqrt(terms.diagonals.g1_variance))
     both_measured = target.measured[:, :, None] & target.measured[:, None, :]
-    unborrowed = predictor.unborrowed_cov(target)
+    unborrowed, gap = predictor.unborrowed(target)
+    unborrowed = unborrowed + gap[:, :, None] * gap[:, None, :]
     return np.where(both_measured, unborrowed, terms.g1 + terms.g2 + upper_limit)
 
 

@@ -137,7 +137,13 @@ class UnstructuredLikelihood(Likelihood):
     """Maximises over all positive semi-definite matrices."""
 
     def _further_starts(self, start: Array) -> Array:
-        return np.outer(_FURTHER_STARTS, upper_triangle(np.diag(self.model.structure.scales**2)))
+        """Add nearly singular matrices, as a small sample has maxima of several ranks."""
+        scales, k = self.model.structure.scales, self.model.structure.k
+        axes = np.vstack([np.ones(k), 1 - 2 * np.eye(k)[: 1 if k == 2 else k], np.eye(k)])
+        singular = axes[:, :, None] * axes[:, None, :] + 0.001 * np.eye(k)
+        shapes = [size * singular for size in (0.1, 3.0)] * (k > 1)
+        starts = np.concatenate([_FURTHER_STARTS[:, None, None] * np.eye(k), *shapes])
+        return upper_triangle(starts * np.outer(scales, scales))
 
     def _climb(self, start: Array, data: BlockData) -> tuple[Array, Array, Array]:
         structure = self.model.structure

@@ -210,8 +210,8 @@ class MultivariatePrediction(AreaPrediction):
         alpha : float
             0.05 gives 95% regions.
         method : str
-            ``"corrected"`` allows for the estimation of Ψ (Ito and Kubokawa 2021), and is never
-            larger than the region of the direct estimate. ``"naive"`` takes Ψ as known.
+            ``"corrected"`` allows for the estimation of Ψ (Ito and Kubokawa 2021), and stays
+            bounded when the estimate is singular. ``"naive"`` takes Ψ as known.
         """
         predictor = self._block_predictor("joint region", "pred_int() or mse_matrix()")
         alpha, name = check_alpha(alpha), choose(method, _REGIONS, "method")

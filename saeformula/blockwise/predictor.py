@@ -6,7 +6,7 @@ import copy
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -101,22 +101,23 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
         variances = diagonal(self._direct_cov(self.target))
         return self.target.pick(np.sqrt(np.where(self.target.measured, variances, np.nan)))
 
-    def unborrowed_cov(self, target: BlockTarget) -> Array:
-        """Return the MSE matrices of Ly + (C − LX)β̂, which mean nothing where not ``measured``."""
-        gap = target.exog - target.loading @ self.model.x[target.slot]
-        return self._direct_cov(target) + gap @ self.fit.cov[0] @ transposed(gap)
+    def unborrowed(self, target: BlockTarget) -> tuple[Array, Array]:
+        """Return the MSE matrices of θ̃ = Ly + (C − LX)β̂, and θ̃ − θ̂; valid where ``measured``."""
+        fit, gap = self.fit, target.exog - target.loading @ self.model.x[target.slot]
+        resid = self.data.y - self.model.mean(fit.beta) - self.effects(fit, self.data)
+        error = self._direct_cov(target) + gap @ fit.cov[0] @ transposed(gap)
+        return error, matvec(target.loading, resid[0, target.slot])
 
-    def widest_half_width(self, alpha: float) -> Array:
-        """Return the direct half-width, widened if the covariates have changed.
+    def _unborrowed_each(self, target: BlockTarget) -> tuple[Array, Array]:
+        """Do as `unborrowed` for single targets, (M, q), with NaN where not ``measured``.
 
-        The variance of a mean over periods depends on ρ̂, and is taken at its upper limit.
+        The variance of a mean over periods depends on ρ̂, and is taken two standard errors higher.
         """
-        target, z = self.target, self.direct_quantile(alpha)
-        directions = np.linalg.cholesky(self.moments[0]).T
+        directions, loading = np.linalg.cholesky(self.moments[0]).T, target.loading
         slopes = self.structure.error_slopes(self.fit.params[0], directions, target.slot)
-        spread = np.linalg.norm((target.loading @ slopes * target.loading).sum(axis=3), axis=0)
-        variances = diagonal(self.unborrowed_cov(target)) + z * spread
-        return z * np.sqrt(target.pick(np.where(target.measured, variances, np.nan)))
+        doubt = np.linalg.norm((loading @ slopes * loading).sum(axis=3), axis=0)
+        error, gap = self.unborrowed(target)
+        return np.where(target.measured, diagonal(error) + 2 * doubt, np.nan), gap
 
     def _draw_data(self, fit: BlockFit, size: int, noise: Noise) -> tuple[BlockData, Array]:
         structure = self.structure
@@ -202,15 +203,19 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
         n_areas, q, k = self.target.loading.shape
         for areas in blocks(n_areas, self.structure.n_params * max(q, k) ** 2):
             part = self.target[areas]
-            yield part, MatrixTerms(self.model, part, self.fit, *self.moments)
+            yield (
+                part,
+                MatrixTerms(self.model, part, self.fit, *self.moments, self._unborrowed_each(part)),
+            )
 
     @cached_property
     def _terms(self) -> MseTerms:
-        parts = [
-            [*map(diagonal, (terms.g1, terms.g2, terms.g3, terms.bias)), terms.g1_variance]
-            for _, terms in self.matrix_terms()
-        ]
-        return MseTerms(*self.target.pick(np.concatenate(parts, axis=1)))
+        parts = [terms.diagonals for _, terms in self.matrix_terms()]
+        columns: Any = [(t.g1, t.g2, t.g3, t.bias, t.g1_variance, t.ceiling) for t in parts]
+        *values, ceiling = self.target.pick(np.concatenate(columns, axis=1))
+        return dataclasses.replace(
+            MseTerms(*values), n_bounded=sum(t.n_bounded for t in parts), ceiling=ceiling
+        )
 
     def terms(self) -> MseTerms:
         """Return the diagonals of the terms of Das, Jiang and Rao (2004)."""

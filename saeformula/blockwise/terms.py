@@ -10,6 +10,7 @@ import numpy as np
 from saeformula.blockwise.estimators import BlockFit
 from saeformula.blockwise.likelihood import BlockModel
 from saeformula.numerics.arrays import Array
+from saeformula.uncertainty.predictor import MseTerms
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,8 @@ class BlupErrors:
 class MatrixTerms:
     """The terms of the MSE matrices at one fit, each (M, q, q).
 
-    ψ̂ has ``covariance`` V and ``bias`` b. The gain's derivative in ψⱼ is FⱼW.
+    ψ̂ has ``covariance`` V and ``bias`` b. The gain's derivative in ψⱼ is FⱼW. Each target's row
+    and column of the terms in V are scaled as `MseTerms.under` does, given ``unborrowed``.
 
     Attributes
     ----------
@@ -115,10 +117,18 @@ class MatrixTerms:
         What the bias of ψ̂, and a covariance that is curved in ψ, add to the mean of Ĝ1.
     g1_slopes : (J, M, q, q)
         The derivatives of G1, in coordinates in which V is the identity.
+    diagonals : MseTerms
+        Those of each single target, (M, q).
     """
 
     def __init__(
-        self, model: BlockModel, target: BlockTarget, fit: BlockFit, covariance: Array, bias: Array
+        self,
+        model: BlockModel,
+        target: BlockTarget,
+        fit: BlockFit,
+        covariance: Array,
+        bias: Array,
+        unborrowed: tuple[Array, Array],
     ) -> None:
         structure, params = model.structure, fit.params[0]
         errors = BlupErrors(model, target, fit)
@@ -133,11 +143,11 @@ class MatrixTerms:
         error_bias = structure.error_slopes(params, bias[None], target.slot)
         error_bias = error_bias + structure.error_curvature(params, covariance, target.slot) / 2
         self.bias = errors.spread(structure.effect_cov(bias[None])[:, None], error_bias)[0]
-
-    @property
-    def g1_variance(self) -> Array:
-        """∇g1'V∇g1 for each target, (M, q)."""
-        return (diagonal(self.g1_slopes) ** 2).sum(axis=0)
+        g1, g2, g3, shift = map(diagonal, (self.g1, self.g2, self.g3, self.bias))
+        terms = MseTerms(g1, g2, g3, shift, (diagonal(self.g1_slopes) ** 2).sum(axis=0))
+        self.diagonals, self._share = terms.under(*unborrowed), terms.share_under(*unborrowed)
+        both = np.sqrt(self._share[:, :, None] * self._share[:, None, :])
+        self.g3, self.bias = both * self.g3, both * self.bias
 
     def conditional_bias(self, weighted_resid: Array) -> Array:
         """Return bias + ∇g1'Vsᵢ − g3 − g3ᶜ, (M, q), given uᵢ = Wᵢ(yᵢ − Xᵢβ̂), (M, k).
@@ -149,4 +159,4 @@ class MatrixTerms:
         scores = (self._slopes * gap).sum(axis=(2, 3)) / 2
         pull = np.einsum("jma,jm->ma", diagonal(self.g1_slopes), scores)
         own = (np.einsum("jmab,mb->jma", self._gain_slopes, u) ** 2).sum(axis=0)
-        return diagonal(self.bias - self.g3) + pull - own
+        return diagonal(self.bias - self.g3) + self._share * (pull - own)

@@ -17,8 +17,8 @@ from saeformula.counts.checks import is_fractional
 from saeformula.counts.families import Binomial, CountFamily
 from saeformula.counts.glmm_predictor import Estimation, RateTarget
 from saeformula.counts.marginal import Cells
-from saeformula.errors import DataError, first_few
-from saeformula.inputs import frames, labels, population
+from saeformula.errors import DataError, DataWarning, first_few, warn
+from saeformula.inputs import frames, labels, plausibility, population
 from saeformula.inputs.batches import LabelBook, add_rows, map_batches
 from saeformula.inputs.design import Design
 from saeformula.inputs.sample import Sample
@@ -29,6 +29,10 @@ from saeformula.progress import with_progress
 _BIN_WIDTH = 0.25
 # A key is area·_BINS + bin, with bin 0 at the far negative end of any η that exp can take.
 _BINS = 2**13
+_SURVEY_AS_CENSUS = (
+    "`census` is exactly as large as the sample in every area, so the estimates are the sample's "
+    "own rates, with no error. Pass the whole population, not the survey."
+)
 
 
 @dataclass(frozen=True)
@@ -38,13 +42,17 @@ class _Binner:
     design: Design
     family: CountFamily
     size_column: str | None
+    weights: str | None
     table: str
     basis: Array
     beta: Array
 
     def _sizes(self, batch: pd.DataFrame) -> Array:
+        counts = np.ones(len(batch))
+        if self.weights is not None:
+            counts = population.unit_counts(batch, self.weights, self.table)
         if self.size_column is None:
-            return np.ones(len(batch))
+            return counts
         name = f"Column {self.size_column!r} of `{self.table}`"
         size = frames.as_numbers(complete_column(batch, self.size_column, self.table), name)
         bad = ~np.isfinite(size) | (size < 0)
@@ -55,7 +63,7 @@ class _Binner:
                 f"{name} is no valid {self.family.size_meaning} in rows "
                 f"{first_few(batch.index[bad])}. Correct the values, or round them."
             )
-        return size
+        return size * counts
 
     def __call__(self, batch: pd.DataFrame) -> tuple[pd.Index, Array, Array]:
         (codes, areas), rows = (
@@ -99,7 +107,11 @@ def _stand_ins(binner: _Binner, codes: Array, bins: Array, sums: Array, n_areas:
 
 def _read_cells(sample: Sample, binner: _Binner, source: Any) -> tuple[pd.Index, Cells]:
     design, table = sample.design, binner.table
-    columns = [*design.area_columns, *design.columns, *filter(None, [binner.size_column])]
+    columns = [
+        *design.area_columns,
+        *design.columns,
+        *filter(None, [binner.size_column, binner.weights]),
+    ]
     area_book, key_book, sums = LabelBook(), LabelBook(), np.zeros((0, 4 + len(binner.beta)))
     parts = map_batches(binner, source, columns, table, population.text_columns(sample))
     for areas, keys, part in with_progress(parts, f"reading {table}"):
@@ -146,7 +158,7 @@ def _require_sample_within(rest: Cells, params: Array, areas: pd.Index) -> None:
 
 
 def read_census(
-    sample: Sample, estimation: Estimation, basis: Array, source: Any, table: str
+    sample: Sample, estimation: Estimation, basis: Array, source: Any, table: str, pop_weights: Any
 ) -> tuple[pd.Index, RateTarget]:
     """Return the areas of a ``census`` or ``nonsample`` table, and their finite populations."""
     if not sample.design.area_columns:
@@ -158,13 +170,18 @@ def read_census(
             "of a column that both tables have."
         )
     family = estimation.cells.family
-    binner = _Binner(sample.design, family, size_column, table, basis, params[0, :-1])
+    source, weights = population.with_weights(source, pop_weights, table)
+    binner = _Binner(sample.design, family, size_column, weights, table, basis, params[0, :-1])
     areas, cells = _read_cells(sample, binner, source)
     position = population.locate_areas(sample, areas, table)
     n, size = estimation.area_size[position], np.bincount(cells.codes, cells.weight, len(areas))
+    if size_column is None and weights is None:
+        plausibility.warn_of_counted_cells(sample, source, table, position, size)
     if table == "nonsample":
         size = size + n
     else:
+        if (size == n).all():
+            warn(_SURVEY_AS_CENSUS, DataWarning)
         cells = _less_sample(cells, estimation.cells, position)
     size = np.round(size) if isinstance(family, Binomial) else size
     size = np.where(np.abs(size - n) < 1e-9 * n, n, size)

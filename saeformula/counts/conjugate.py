@@ -28,6 +28,7 @@ from saeformula.results.prediction import AreaPrediction
 from saeformula.results.record import FitRecord
 from saeformula.uncertainty import mse
 from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.plug_in import CHECK_ALPHA, implied_mse, where_sound
 from saeformula.uncertainty.predictor import CmseMethod, MseMethod, MseTerms
 
 NO_OVERDISPERSION = (
@@ -223,7 +224,9 @@ class GlobalPredictor(EmpiricalBayes):
 
     def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
         plug_in, bias = self.expansion.conditional(self.data.total[0])
-        return mse.bias_corrected(plug_in[self.aim[targets]], bias[self.aim[targets]])
+        expanded = mse.bias_corrected(plug_in[self.aim[targets]], bias[self.aim[targets]])
+        implied = implied_mse(self._posterior_interval(CHECK_ALPHA, plan))
+        return where_sound(expanded, implied[targets])
 
     @property
     def mse_methods(self) -> dict[str, MseMethod]:

@@ -9,17 +9,21 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from saeformula.counts import search
+from saeformula.counts.families import CountFamily
 from saeformula.counts.likelihood import Areas
-from saeformula.counts.rates import Distribution, Matched, RatePredictor
+from saeformula.counts.rates import Distribution, Matched, Mixture, RatePredictor
 from saeformula.errors import DataError, MethodWarning, first_few, warn
 from saeformula.inputs.population import Population
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.quadrature import gauss_hermite
 from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod
 
 # Beyond this normal score a tail probability is rounding error.
 _EXTREME_SCORE = 8.0
+# Beyond this variance of a prior mean's link, the delta method no longer describes its error.
+_VAGUE = 0.1
 
 
 @dataclass(frozen=True)
@@ -96,11 +100,33 @@ class EmpiricalBayes(RatePredictor[Totals, Priors]):
         return Matched(self.family, mean[0], variance[0])
 
     def averaged_posterior(self) -> Distribution:
-        """Match the conjugate distribution to the moments of the mixture over τ."""
+        """Mix over τ, and over the prior mean too where its link is uncertain.
+
+        Rare events make the mixture so skewed that no one distribution with its moments will do.
+        """
         priors, weights = self.profile()
         given = self._given_tau(priors, self.data)
         weights = np.broadcast_to(weights, priors.eta.shape)[:, self.aim]
-        return Matched(self.family, *search.mix(weights, given.mean, given.variance))
+        matched = Matched(self.family, *search.mix(weights, given.mean, given.variance))
+        doubt = (weights * priors.eta_variance[:, self.aim]).sum(axis=0)
+        if not isinstance(self.family, CountFamily) or not (vague := doubt > _VAGUE).any():
+            return matched
+        # Each node keeps a fifth of the variance, which makes the mixture smooth.
+        spread, narrow = (
+            np.sqrt(0.8 * np.minimum(priors.eta_variance, 100.0)),
+            priors.eta_variance / 5,
+        )
+        nodes, rule = gauss_hermite(7)
+        parts = [
+            self._given_tau(
+                Priors(priors.eta + node * spread, narrow, priors.tau, vague), self.data
+            )
+            for node in nodes
+        ]
+        mean = np.concatenate([part.mean[:, vague] for part in parts])
+        variance = np.concatenate([part.variance[:, vague] for part in parts])
+        shares = np.concatenate([share * weights[:, vague] for share in rule])
+        return Mixture(matched, np.flatnonzero(vague), Matched(self.family, mean, variance), shares)
 
     def pivot(self, fit: Priors, data: Totals, truth: Array) -> Array:
         """Return the normal score of the truth in its estimated posterior."""

@@ -226,7 +226,13 @@ class GlmmResults(RateResults):
         return self._prediction(predictor, _with_sizes(layout, predictor))
 
     def get_prediction(
-        self, means: Any = None, popsize: Any = None, census: Any = None, nonsample: Any = None
+        self,
+        means: Any = None,
+        popsize: Any = None,
+        census: Any = None,
+        nonsample: Any = None,
+        *,
+        pop_weights: Any = None,
     ) -> AreaPrediction:
         """Estimate the rates of a population's areas, unsampled ones included.
 
@@ -242,16 +248,20 @@ class GlmmResults(RateResults):
             target is the realised rate: the area's whole count over its whole size.
         nonsample : table or path, optional
             The same, but only the units outside the sample.
+        pop_weights : str, array or Series, optional
+            The number of like rows that each row of those two stands for.
         """
-        table, source = which_table(means, popsize, census, nonsample)
+        table, source = which_table(means, popsize, census, nonsample, pop_weights)
         estimation = self._predictor.estimation
         if table in ("census", "nonsample"):
-            areas, target = read_census(self._sample, estimation, self.model._basis, source, table)
+            areas, target = read_census(
+                self._sample, estimation, self.model._basis, source, table, pop_weights
+            )
             return self._aimed_at(target, areas)
         if popsize is not None:
             raise OptionError(
                 "This model takes no `popsize`. Pass the table as census=, with each row's "
-                "population in the column that `size` names."
+                "population as `pop_weights`."
             )
         if table and len(estimation.cells.codes) > estimation.cells.n_areas:
             raise OptionError(

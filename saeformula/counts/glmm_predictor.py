@@ -14,6 +14,7 @@ from saeformula.counts.marginal import Cells, Effects, Integrand, MarginalLikeli
 from saeformula.counts.rates import Distribution, RatePredictor
 from saeformula.counts.tabulated import GRID, FinitePopulation, Tabulated, grid_probabilities
 from saeformula.numerics.arrays import Array, group_indicator
+from saeformula.numerics.covariance import psd_factor
 from saeformula.numerics.quadrature import gauss_hermite
 from saeformula.uncertainty import engine, mse
 from saeformula.uncertainty.engine import Plan
@@ -94,8 +95,17 @@ class Estimation:
     @cached_property
     def profile(self) -> search.Profile:
         """The posterior of the parameters."""
-        se = np.array([self.variance_se])
-        return search.integrate(self.likelihood(self.data), self.peak.params, se, self.unit)
+        # The profile reaches variances far above the estimate, which need a larger rule.
+        n_nodes = max(self.n_nodes, 41 if self.is_vague else 0)
+        likelihood = replace(self.likelihood(self.data), n_nodes=n_nodes)
+        return search.integrate(
+            likelihood, self.peak.params, np.array([self.variance_se]), self.unit
+        )
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether σ² is so uncertain that the posteriors at its likely values differ in shape."""
+        return self.variance_se > 0.2 * (1 / self.unit + self.peak.params[0, -1])
 
     def effects(self, params: Array, data: Totals) -> Effects:
         """Return the posterior of every area's effect."""
@@ -211,24 +221,31 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         """Tabulate the posterior of each effect."""
         return self._with_sample(self._tabulate(self.fit.params))
 
-    def averaged_posterior(self) -> Distribution:
-        """Move and stretch a posterior, on the link scale, to the mixture's mean and variance.
+    def _coefficient_variance(self, params: Array, cov: Array) -> Array:
+        """Return what the covariance (p, p) of β adds to the links' variance at ``params``."""
+        step, axes = 1e-3, psd_factor(cov).T
+        moved, _ = self._link_moments(params + step * np.pad(axes, ((1, 0), (0, 1))))
+        return (((moved[1:] - moved[0]) / step) ** 2).sum(axis=0)
 
-        Its shape is that at the posterior mean of the parameters, where σ² is never zero.
+    def averaged_posterior(self) -> Distribution:
+        """Mix the posteriors at the profile's nodes, each widened for the error of β.
+
+        Where σ² is well determined, one posterior is moved and stretched, on the link scale, to
+        the mixture's mean and variance.
         """
         params, cov, weights = (part[0] for part in vars(self.estimation.profile).values())
+        used = weights > 1e-5
+        params, cov, weights = params[used], cov[used], weights[used] / weights[used].sum()
+        if self.estimation.is_vague:
+            tables = [
+                self._tabulate(at[None]).widened(self._coefficient_variance(at, own))
+                for at, own in zip(params, cov, strict=True)
+            ]
+            return self._with_sample(Tabulated.mix(tables, weights))
         mean, variance = search.mix(weights[:, None], *self._link_moments(params))
-        centre, step = weights @ params, 1e-3
-        axes = np.linalg.cholesky(np.tensordot(weights, cov, 1)).T
-        moved, _ = self._link_moments(centre + step * np.pad(axes, ((1, 0), (0, 1))))
-        variance += (((moved[1:] - moved[0]) / step) ** 2).sum(axis=0)
-        table = self._tabulate(centre[None])
-        own_mean, own_variance = search.mix(table.probability.T, table.link.T, np.zeros(1))
-        stretch = np.sqrt(
-            np.divide(variance, own_variance, out=np.ones(len(mean)), where=own_variance > 0)
-        )
-        link = mean[:, None] + stretch[:, None] * (table.link - own_mean[:, None])
-        return self._with_sample(replace(table, link=np.minimum(link, 700.0)))
+        centre = weights @ params
+        variance += self._coefficient_variance(centre, np.tensordot(weights, cov, 1))
+        return self._with_sample(self._tabulate(centre[None]).with_moments(mean, variance))
 
     def _variances_and_gaps(self, size: int, rng: np.random.Generator) -> mse.Replicates:
         data, _ = self.simulate(self.fit, size, rng)

@@ -14,12 +14,14 @@ import pandas as pd
 from saeformula.counts.families import Family
 from saeformula.errors import NotAvailableError, OptionError
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.roots import find_roots
 from saeformula.results.layout import Layout
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.results import SAEResults
 from saeformula.uncertainty import intervals
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.plug_in import around
 from saeformula.uncertainty.predictor import Bounds, Data, Fit, IntervalMethod, Predictor
 
 
@@ -48,6 +50,46 @@ class Matched:
     def quantile(self, level: Array | float) -> Array:
         """Return each rate's quantile."""
         return self.family.quantile(self.mean, self.variance, level)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """K rates, of which those at ``rows`` mix the ``parts`` (G, n) with ``weights`` (G, n).
+
+    The others are near enough to the distribution that ``matched`` their moments.
+    """
+
+    matched: Matched
+    rows: Array
+    parts: Matched
+    weights: Array
+
+    def _tail(self, point: Array, among: Array) -> Array:
+        parts = self.parts
+        tails = parts.family.tail(parts.mean[:, among], parts.variance[:, among], point)
+        return (self.weights[:, among] * tails).sum(axis=0)
+
+    def tail(self, point: Array) -> Array:
+        """Return P(rate > point)."""
+        tail = self.matched.tail(point)
+        tail[self.rows] = self._tail(point[self.rows], np.arange(len(self.rows)))
+        return tail
+
+    def quantile(self, level: float) -> Array:
+        """Solve on the scale of the link, within the range that floating point can hold."""
+        family, among = self.parts.family, np.arange(len(self.rows))
+
+        def excess(link: Array, among: Array) -> Array:
+            return 1 - level - self._tail(family.mean(link), among)
+
+        ends = np.array([[-300.0], [300.0 if np.isinf(family.support[1]) else 36.0]]) + 0 * among
+        low, high = (excess(end, among) for end in ends)
+        link, inside = np.where(low >= 0, ends[0], ends[1]), np.flatnonzero((low < 0) & (high > 0))
+        bracket = (part[inside] for part in (*ends, low, high))
+        link[inside] = find_roots(lambda x, k: excess(x, inside[k]), *bracket, atol=1e-10)
+        quantile = self.matched.quantile(level)
+        quantile[self.rows] = family.mean(link)
+        return quantile
 
 
 def equal_tails(distribution: Distribution, alpha: float) -> Bounds:
@@ -114,7 +156,7 @@ class RatePredictor(Predictor[Data, Fit]):
         return equal_tails(Matched(self.family, self.estimate, variance), alpha)
 
     def _posterior_interval(self, alpha: float, plan: Plan) -> Bounds:
-        return equal_tails(self.posterior, alpha)
+        return around(self.estimate, *equal_tails(self.posterior, alpha), alpha)
 
     def _naive_interval(self, alpha: float, plan: Plan) -> Bounds:
         return equal_tails(self.plug_in_posterior(), alpha)

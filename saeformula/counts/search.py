@@ -132,7 +132,10 @@ def integrate(objective: Objective, params: Array, tau_se: Array, unit: float) -
         lambda at, rows: objective(at, rows // N_PROFILE_NODES), starts, unit, _COARSE, hold=True
     )
     cov, log_det = peaks.coefficient_cov()
-    height = np.where(peaks.converged, peaks.value + log_det / 2, -np.inf).reshape(angles.shape)
+    # Where the curvature is not definite, Laplace's method would give a huge weight.
+    bends = np.linalg.eigvalsh(np.nan_to_num(-peaks.hessian[:, :-1, :-1]))
+    sound = peaks.converged & (bends[:, 0] > 1e-12 * np.abs(bends[:, -1]))
+    height = np.where(sound, peaks.value + log_det / 2, -1e300).reshape(angles.shape)
     weights = rule * np.cosh(angles) * np.exp(height - height.max(axis=1, keepdims=True))
     return Profile(
         peaks.params.reshape(*angles.shape, -1),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,30 @@ class Tabulated:
     family: CountFamily
     link: Array
     probability: Array
+
+    @classmethod
+    def mix(cls, tables: list[Tabulated], weights: Array) -> Tabulated:
+        """Return the mixture of ``tables``, each with its weight."""
+        link = np.hstack([table.link for table in tables])
+        shares = np.hstack([w * t.probability for w, t in zip(weights, tables, strict=True)])
+        order = np.argsort(link, axis=1)
+        return cls(tables[0].family, *(np.take_along_axis(v, order, 1) for v in (link, shares)))
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        mean = (self.probability * self.link).sum(axis=1)
+        return mean, (self.probability * (self.link - mean[:, None]) ** 2).sum(axis=1)
+
+    def with_moments(self, mean: Array, variance: Array) -> Tabulated:
+        """Move and stretch each link's distribution to this mean and variance, (K,)."""
+        own_mean, own = self._moments
+        stretch = np.sqrt(np.divide(variance, own, out=np.ones(len(mean)), where=own > 0))
+        link = mean[:, None] + stretch[:, None] * (self.link - own_mean[:, None])
+        return replace(self, link=np.minimum(link, 300.0))
+
+    def widened(self, variance: Array) -> Tabulated:
+        """Add to each link's variance, (K,)."""
+        return self.with_moments(self._moments[0], self._moments[1] + variance)
 
     @cached_property
     def _cdf(self) -> Array:
@@ -85,4 +109,11 @@ class FinitePopulation:
             middle = (low[rows] + high[rows]) // 2
             enough = self._cdf(middle, rows) >= level
             high[rows[enough]], low[rows[~enough]] = middle[enough], middle[~enough]
+        # Even where no further event is likely, an upper limit leaves room for one, and a lower
+        # limit for one failure.
+        room = np.minimum(self.rest_size, 1)
+        if level > 0.9:
+            high = np.maximum(high, room)
+        elif level < 0.1 and np.isfinite(self.rest.family.support[1]):
+            high = np.minimum(high, self.rest_size - room)
         return (self.seen + high) / self.size

@@ -100,7 +100,7 @@ def sampling_variances(sample: Sample, argument: str = "vardir") -> Array:
         raise DataError(
             f"The sampling variance {sample.describe(argument)} is zero, up to rounding, in areas "
             f"{sample.areas_where(zero)}, which would make their direct estimates exact. Smooth "
-            "the variances (sae.direct(..., smooth=True)), or set the response to NaN there to "
-            "treat them as unsampled."
+            "the variances (sae.direct(..., smooth=True)), or set the response to NaN there, "
+            "which sae.fh and its relatives take as unsampled."
         )
     return values

@@ -44,6 +44,11 @@ class Neighbors:
         return matrix
 
     @property
+    def is_standardised(self) -> bool:
+        """Whether each row with a neighbour sums to 1, up to the rounding of a printed table."""
+        return bool((np.abs(self.matrix.sum(axis=1) - 1)[~self.islands] < 0.01).all())
+
+    @property
     def islands(self) -> Array:
         """(n,) flags of the areas that have no neighbour."""
         return np.diff(self.matrix.indptr) == 0
@@ -56,9 +61,11 @@ def read_neighbors(neighbors: Any, sample: Sample) -> Neighbors:
     of first appearance. A pair in a two-column table counts in both directions; every other form
     keeps its directions and weights.
     """
+    if isinstance(neighbors, Neighbors):
+        return neighbors
     if neighbors is None or isinstance(neighbors, str):
         raise DataError(f"`neighbors` must say which areas adjoin, not {neighbors!r}. {_FORMS}")
-    matrix, names, lists_islands = _as_matrix(neighbors)
+    matrix, names, lists_islands = as_matrix(neighbors)
     if names is None:
         order, others = _by_position(matrix.shape[0], sample), sample.areas[:0]
     else:
@@ -73,7 +80,7 @@ def read_neighbors(neighbors: Any, sample: Sample) -> Neighbors:
     return Neighbors(matrix, others)
 
 
-def _as_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None, bool]:
+def as_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None, bool]:
     """Return the weights, their labels, and whether the form can name an area with no pair."""
     for attribute in ("id_order", "unique_ids"):
         if hasattr(type(source), attribute) and hasattr(type(source), "sparse"):
@@ -190,10 +197,15 @@ def _check_weights(matrix: sparse.csr_array, names: pd.Index) -> None:
 
 
 def _by_position(size: int, sample: Sample) -> Array:
-    if size == len(sample.areas):
-        return np.arange(size)
+    """Return the matrix row of each area, and then those of areas whose rows were all dropped."""
     if sample.level == "area" and size == len(sample.kept):
         return np.argsort(~sample.kept, kind="stable")
+    listed = sample.areas if sample.listed_areas is None else sample.listed_areas
+    rows = listed.get_indexer(sample.areas)
+    if size == len(listed):
+        return np.concatenate([rows, np.setdiff1d(np.arange(size), rows)])
+    if size == len(rows):
+        return np.argsort(np.argsort(rows))
     raise DataError(
         f"`neighbors` is a {size:,} × {size:,} matrix without labels, but there are "
         f"{count(len(sample.areas), 'area')}. Give it one row per area, or label it."

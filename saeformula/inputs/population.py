@@ -159,7 +159,7 @@ def _is_column_of(series: pd.Series, frame: pd.DataFrame) -> bool:
     return series.name in frame.columns and series.equals(frame[series.name])
 
 
-def _with_weights(source: Any, pop_weights: Any, table: str) -> tuple[Any, str | None]:
+def with_weights(source: Any, pop_weights: Any, table: str) -> tuple[Any, str | None]:
     """Return the table, and the name of its column that holds ``pop_weights``."""
     if pop_weights is None or isinstance(pop_weights, str):
         return source, pop_weights
@@ -169,7 +169,8 @@ def _with_weights(source: Any, pop_weights: Any, table: str) -> tuple[Any, str |
     return frame.assign(**{name: row_argument(pop_weights, frame, "pop_weights").array}), name
 
 
-def _unit_counts(batch: pd.DataFrame, name: str, table: str) -> Array:
+def unit_counts(batch: pd.DataFrame, name: str, table: str) -> Array:
+    """Return the column ``name`` of a batch: how many units each row stands for."""
     about = f"`pop_weights` (column {name!r} of `{table}`)"
     counts = frames.as_numbers(complete_column(batch, name, table), about)
     if (bad := ~np.isfinite(counts) | (counts < 0)).any():
@@ -188,7 +189,7 @@ def _batch_sums(
     rows = design.rows(batch, table)
     if weights is None:
         return areas, np.column_stack([rows.sums(codes, len(areas)), np.bincount(codes)])
-    counts = _unit_counts(batch, weights, table)[:, None]
+    counts = unit_counts(batch, weights, table)[:, None]
     return areas, group_sums(np.hstack([rows.table() * counts, counts]), codes, len(areas))
 
 
@@ -196,7 +197,7 @@ def _average_units(
     sample: Sample, source: Any, table: str, pop_weights: Any
 ) -> tuple[pd.Index, Rows, Array]:
     design, book = sample.design, LabelBook()
-    source, weights = _with_weights(source, pop_weights, table)
+    source, weights = with_weights(source, pop_weights, table)
     columns = [*design.area_columns, *design.columns, *filter(None, [weights])]
     parts = map_batches(
         partial(_batch_sums, design, table, weights), source, columns, table, text_columns(sample)

@@ -43,6 +43,8 @@ class Sample:
         Categorical columns that are constant within every area.
     table : DataFrame, optional
         The kept rows of an area-level table, with all its columns.
+    listed_areas : Index, optional
+        If rows were dropped, the areas in order of first appearance in the whole table.
     """
 
     level: Level
@@ -61,6 +63,7 @@ class Sample:
     area_factors: list[Any] = field(default_factory=list)
     notes: tuple[str, ...] = ()
     table: pd.DataFrame | None = None
+    listed_areas: pd.Index | None = None
 
     @cached_property
     def sampled(self) -> Array:
@@ -347,7 +350,12 @@ class _Reader:
             area_factors=[key for key in factors if _constant_by_area(columns[key], codes)],
             notes=notes,
             table=None if self.level == "unit" else pd.DataFrame(self.frame[kept]),
+            listed_areas=self._listed_areas() if notes else None,
         )
+
+    def _listed_areas(self) -> pd.Index:
+        named = ~np.any([frames.is_missing(column) for column in self.area], axis=0)
+        return labels.code_areas([column[named] for column in self.area], sort=False)[1]
 
     def _areas(self, kept: Array) -> tuple[Array, pd.Index]:
         columns = [_select(column, kept) for column in self.area]

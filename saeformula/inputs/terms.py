@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +14,14 @@ from formulaic import Formula, ModelSpec
 
 from saeformula.errors import DataError, FormulaError, SAEError, first_few
 from saeformula.inputs import frames, spelling
-from saeformula.inputs.formula import most_terms
+from saeformula.inputs.formula import most_terms, tokenize
 from saeformula.inputs.functions import FUNCTIONS, KNOWN_NAMES, recode, refuse_width
 from saeformula.inputs.namespace import borrow, unknown_column
 from saeformula.numerics.arrays import Array
 
 _BARE = re.compile(r"_column\d+_")
 _FACTOR_CALL = re.compile(rf"(?:{'|'.join(spelling.FACTOR_FUNCTIONS)})\((_column\d+_)[,)]")
+_LOGICAL_SIGNS = {"<", ">", "<=", ">=", "==", "!=", "&", "|"}
 Columns = Mapping[Any, pd.Series]
 
 
@@ -36,7 +37,12 @@ class FormulaTerms:
         self._words = spelling.translate(text, available)
         self._borrowed = borrow(self._words, KNOWN_NAMES, frame)
         self._text = text
-        self._factors = self._read_factors()
+        self._factors = self._read_factors(self._words.code)
+        if not arithmetic and (logical := self._logicals_without_margin(frame)):
+            terms = [[f"C({c})" if c in logical else c for c in term] for term in self._factors]
+            self._factors = self._read_factors(
+                " + ".join(["0", *(":".join(term) or "1" for term in terms)])
+            )
         for code in (code for term in self._factors for code in term):
             if not self._words.columns_in(code):
                 raise unknown_column(self._words.restore(code), frame)
@@ -48,9 +54,36 @@ class FormulaTerms:
         self._template: dict[Any, pd.Series] = {}
         self._probes: list[tuple[dict[Any, pd.Series], Array]] = []
 
-    def _read_factors(self) -> list[list[str]]:
+    def _logicals_without_margin(self, frame: pd.DataFrame) -> set[str]:
+        """Return the true-or-false factors that R gives a column for each value.
+
+        It does so in a term whose other factors are no term themselves, as in ``x:flag`` and
+        ``flag - 1``. Anywhere else one column of 0 and 1 is the same model.
+        """
+
+        def holds(code: str, test: Callable[[pd.Series], bool]) -> bool:
+            name = self._words.columns_in(code)[0] if _BARE.fullmatch(code) else None
+            return name in frame.columns and frame[name].ndim == 1 and test(frame[name])
+
+        def is_logical(code: str) -> bool:
+            if not code.startswith("I("):
+                return holds(code, lambda column: pd.api.types.infer_dtype(column) == "boolean")
+            signs = {token.text for token in tokenize(code) if token.depth == 1}
+            return bool(signs & _LOGICAL_SIGNS)
+
+        found, margins = set(), [set(term) for term in self._factors]
+        for term in self._factors:
+            found |= {c for c in term if set(term) - {c} not in margins and is_logical(c)}
+            is_category = len(term) == 1 and (
+                _FACTOR_CALL.match(term[0]) or holds(term[0], frames.is_text)
+            )
+            if is_category or (len(term) == 1 and term[0] in found):
+                # Without an intercept, the first category spans the constant.
+                margins.append(set())
+        return found
+
+    def _read_factors(self, code: str) -> list[list[str]]:
         """Return the code of each term's factors; the intercept has none."""
-        code = self._words.code
         if self._arithmetic:
             bare = code.strip("() ")
             self._formula = [bare if _BARE.fullmatch(bare) else f"I({code})"]

@@ -212,9 +212,12 @@ def posterior_moments(
 
 
 def effect_quantiles(
-    link: Link, eta: Array, variance: Array, y: Array, error: Array, levels: list[float]
+    link: Link, eta: Array, variance: Array, y: Array, error: Array, levels: Array, refine: int = 16
 ) -> Array:
-    """Return the posterior quantiles of v, one row for each of ``levels``."""
+    """Return the posterior quantiles of v, one row for each of ``levels``.
+
+    They are interpolated on a grid ``refine`` times as fine as the moments need.
+    """
     problems, shape = _flatten(link, eta, variance, y, error)
 
     def summary(rule: Rule, rows: Array) -> list[Array]:
@@ -226,7 +229,7 @@ def effect_quantiles(
             found.append((1 - over) * rule.a[each, cell + 1] + over * rule.a[each, cell])
         return found
 
-    return (problems.spread * problems.collect(summary, refine=16)).reshape(len(levels), *shape)
+    return (problems.spread * problems.collect(summary, refine)).reshape(len(levels), *shape)
 
 
 def log_density(link: Link, eta: Array, variance: Array, y: Array, error: Array) -> list[Array]:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from saeformula.errors import OptionError, first_few
+from saeformula.errors import DataWarning, OptionError, first_few
 from saeformula.inputs import frames
 from saeformula.inputs.formula import parse_formula, tokenize
+from saeformula.inputs.neighbors import read_neighbors
+from saeformula.inputs.sample import Sample
 from saeformula.inputs.spelling import comparable, quoted
 
 MAX_SUBSETS = 4096
@@ -31,7 +33,7 @@ class Candidates:
         self._build, self._parsed = build, parse_formula(formula)
         frame = frames.as_frame(data)
         sample = build(formula, frame, **options)._sample
-        self._frame, self._options = _on_rows(frame, options, sample.kept, sample.level)
+        self._frame, self._options = _on_rows(frame, options, sample)
         parts = sample.design.fixed.written_terms
         self._has_intercept = any(not term for term, _ in parts)
         self.terms = [":".join(term) for term, _ in parts if term]
@@ -102,21 +104,21 @@ class Candidates:
 
 
 def _on_rows(
-    frame: pd.DataFrame, options: dict[str, Any], kept: Any, level: str
+    frame: pd.DataFrame, options: dict[str, Any], sample: Sample
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Keep the full model's rows, so that leaving out a term brings none back."""
+    kept = sample.kept
     if kept.all():
         return frame, options
 
-    def cut(value: Any) -> Any:
-        if isinstance(value, pd.Series):
+    def cut(name: str, value: Any) -> Any:
+        if name == "neighbors" and value is not None:
+            # Lined up while the dropped rows can still tell the order of an unlabelled matrix.
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                return read_neighbors(value, sample)
+        if isinstance(value, pd.Series | pd.DataFrame):
             return value[kept] if value.index.equals(frame.index) else value
-        if not (isinstance(value, list | np.ndarray) or sparse.issparse(value)):
-            return value
-        array = sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value)
-        if array.shape == (len(frame),):
-            return array[kept]
-        by_rows = level == "area" and array.shape == (len(frame), len(frame))
-        return array[kept][:, kept] if by_rows else value
+        by_row = isinstance(value, list | np.ndarray) and np.shape(value)[:1] == (len(frame),)
+        return np.asarray(value)[kept] if by_row else value
 
-    return frame[kept], {name: cut(value) for name, value in options.items()}
+    return frame[kept], {name: cut(name, value) for name, value in options.items()}

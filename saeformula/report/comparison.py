@@ -71,6 +71,14 @@ def _warn_if_not_comparable(results: dict[Any, SAEResults]) -> None:
             "compared. Fit the same response on the same rows to compare those.",
             DataWarning,
         )
+    scale = reference.model._sampling_scale
+    if unlike := [name for name, fit in others if fit.model._sampling_scale != scale]:
+        warn(
+            f"The sampling variances of {first_few(unlike)} are on another scale than those of "
+            f"{first!r}, so their llf, aic, bic and caic cannot be compared. Choose a transform "
+            "by its diagnostics().",
+            DataWarning,
+        )
 
 
 def _describe(fit: SAEResults) -> dict[tuple[str, Any], float]:

@@ -13,6 +13,7 @@ from saeformula.inputs import labels
 from saeformula.inputs.frames import suggest
 from saeformula.inputs.panel import code_periods, read_panel
 from saeformula.numerics.arrays import Array
+from saeformula.results.coherence import reconciled
 from saeformula.results.prediction import AreaPrediction, check_alpha
 from saeformula.results.results import SAEResults
 from saeformula.uncertainty.engine import Plan
@@ -128,7 +129,11 @@ class View:
             case "direct_se":
                 return predictor.direct_se()
             case "mse":
-                return self.prediction._mse(self.options.get("mse"), self._plan)
+                errors = self.prediction._mse(self.options.get("mse"), self._plan)
+                if self.options.keys() & {"mse", "interval"} or self.interval_method == "mse":
+                    return errors
+                bounds = self.prediction._interval(0.05, self.interval_method, None, self._plan)
+                return reconciled(errors, bounds, self.layout.long_index)
             case "se":
                 return np.sqrt(np.where(self._all("mse") >= 0, self._all("mse"), np.nan))
             case "cv" | "direct_cv":

@@ -6,10 +6,30 @@ import numpy as np
 import pandas as pd
 
 from saeformula.errors import MethodWarning, count, first_few, warn
-from saeformula.uncertainty.predictor import normal_quantile
+from saeformula.numerics.arrays import Array
+from saeformula.uncertainty.plug_in import fits_interval, implied_mse
+from saeformula.uncertainty.predictor import Bounds, normal_quantile
 
 # How far the standard error that an interval implies may be from the one reported.
 _WIDEST_DISAGREEMENT = 5.0
+
+
+def reconciled(mse: Array, bounds: Bounds, index: pd.Index) -> Array:
+    """Replace the MSEs that are at odds with the 95% interval ``bounds`` by what that implies.
+
+    An MSE averages over all values that an area might have had, and takes the estimated variances
+    nearly as known. The default intervals do neither, so where the two part, the interval holds.
+    """
+    implied = implied_mse(bounds)
+    if not (apart := ~fits_interval(mse, implied) & (implied > 0) & np.isfinite(implied)).any():
+        return mse
+    warn(
+        f"In {count(int(apart.sum()), 'row')} ({first_few(index[apart])}) the MSE is far from what "
+        "the interval implies, as happens with few areas or an area far from the rest. The table "
+        "shows the interval's error there, which is the safer one. Pass mse= to choose a method.",
+        MethodWarning,
+    )
+    return np.where(apart, implied, mse)
 
 
 def question_incoherent_rows(table: pd.DataFrame, alpha: float) -> None:

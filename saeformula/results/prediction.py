@@ -11,11 +11,12 @@ import pandas as pd
 from saeformula.errors import NotAvailableError, OptionError, choose
 from saeformula.numerics.arrays import Array
 from saeformula.results import regions
-from saeformula.results.coherence import question_incoherent_rows
+from saeformula.results.coherence import question_incoherent_rows, reconciled
 from saeformula.results.layout import Layout
 from saeformula.results.reporting import PredictionReports
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.plug_in import CHECK_ALPHA
 from saeformula.uncertainty.predictor import Bounds, CmseMethod
 
 # Members that only some models have, and what to use with the others.
@@ -229,7 +230,8 @@ class AreaPrediction(PredictionReports):
             0.05 gives 95% intervals.
         mse : str or Series, optional
             A method of `mse`, ``"cmse"`` for `cmse`, or MSEs already computed. The default is
-            that of `mse`, but ``"cmse"`` for rhner and boxcox.
+            that of `mse`, but ``"cmse"`` for rhner and boxcox. An area whose default error is
+            over four times off what its default interval implies gets the latter, with a warning.
         interval : str, optional
             A method of `pred_int`.
         n_boot, rng, n_jobs, progress
@@ -244,11 +246,17 @@ class AreaPrediction(PredictionReports):
         predictor, layout, alpha = self._predictor, self._layout, check_alpha(alpha)
         name = choose(interval, predictor.interval_methods, "interval")
         plan = Plan.create(n_boot, rng, n_jobs, progress)
-        errors = self._mse(mse, plan)
         if name == "mse":
+            errors = self._mse(mse, plan)
             lower, upper = predictor.interval_from_mse(errors, alpha)
         else:
+            errors = self._mse(mse, plan)
             lower, upper = predictor.interval_methods[name](predictor, alpha, plan)
+            if mse is None and name == next(iter(predictor.interval_methods)):
+                bounds = lower, upper
+                if alpha != CHECK_ALPHA:
+                    bounds = self._interval(CHECK_ALPHA, name, None, plan)
+                errors = reconciled(errors, bounds, layout.long_index)
         with np.errstate(divide="ignore", invalid="ignore"):
             se = np.sqrt(errors)
             cv = se / np.abs(predictor.estimate)

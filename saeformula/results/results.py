@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from saeformula.errors import NotAvailableError
+from saeformula.errors import NotAvailableError, OptionError, first_few
 from saeformula.inputs import frames
 from saeformula.inputs.population import Population, read_population, read_rows, which_table
 from saeformula.inputs.sample import Sample
@@ -114,13 +114,35 @@ class SAEResults(AreaPrediction, FitReports):
         results.df_resid = self.df_resid
         return results
 
+    def _in_order(self, contrasts: Any) -> Any:
+        if isinstance(contrasts, tuple) and len(contrasts) == 2:
+            return self._in_order(contrasts[0]), np.asarray(contrasts[1])
+        if isinstance(contrasts, list) and all(isinstance(c, pd.Series | dict) for c in contrasts):
+            contrasts = pd.DataFrame(contrasts).fillna(0)
+        if isinstance(contrasts, pd.Series | dict):
+            contrasts = pd.DataFrame([dict(contrasts)])
+        if not isinstance(contrasts, pd.DataFrame):
+            return contrasts
+        names = self._model.exog_names
+        if list(contrasts.columns) == list(range(len(names))):
+            return contrasts.to_numpy(dtype=float)
+        if len(unknown := contrasts.columns.difference(names)):
+            raise OptionError(
+                f"The hypothesis names {first_few(unknown)}, but the coefficients are "
+                f"{first_few(names, 12)}. Use those names, or pass an array in their order."
+            )
+        return contrasts.reindex(columns=names, fill_value=0).to_numpy(dtype=float)
+
     def t_test(self, r_matrix: Any, *, use_t: bool = False) -> Any:
-        """Test linear hypotheses one at a time, given as ``"x1 = x2"``, a matrix R or (R, q)."""
-        return self._for_tests().t_test(r_matrix, use_t=use_t)
+        """Test linear hypotheses one at a time, given as ``"x1 = x2"``, a matrix R or (R, q).
+
+        A Series, dict or frame is matched to the coefficients by name, with 0 for those it lacks.
+        """
+        return self._for_tests().t_test(self._in_order(r_matrix), use_t=use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool = False, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly, given as for `t_test`."""
-        return self._for_tests().wald_test(r_matrix, use_f=use_f, scalar=scalar)
+        return self._for_tests().wald_test(self._in_order(r_matrix), use_f=use_f, scalar=scalar)
 
     @property
     def llf(self) -> float:

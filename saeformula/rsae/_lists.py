@@ -38,9 +38,14 @@ class RList(dict[str, Any]):
         return self._printed("")
 
 
+def _logical(match: re.Match[str]) -> str:
+    return match[1] + match[2].upper()
+
+
 def r_names(names: Iterable[str]) -> list[str]:
     """Spell coefficients as R does: ``(Intercept)``, ``as.factor(g)2``."""
-    plain = (re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", name) for name in names)
+    logical = (re.sub(r"C\((.*?)\)\[(?:T\.)?(True|False)\]", _logical, name) for name in names)
+    plain = (re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", name) for name in logical)
     return ["(Intercept)" if name == "Intercept" else name for name in plain]
 
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from saeformula.area.spatial import SpatialFayHerriot
 from saeformula.area.spatiotemporal import SpatioTemporalFayHerriot
-from saeformula.errors import MethodWarning, choose, warn
+from saeformula.errors import DataWarning, MethodWarning, choose, warn
+from saeformula.inputs.labels import label_key
+from saeformula.inputs.neighbors import as_matrix
+from saeformula.inputs.sample import Sample
 from saeformula.rsae._arguments import read_formula
 from saeformula.rsae._lists import RList, area_level_result, unfloored_mse
 from saeformula.uncertainty.engine import Plan
@@ -18,9 +20,33 @@ from saeformula.uncertainty.engine import Plan
 _COMPONENTS = {"sigma2_v": "sigma21", "rho": "rho1", "sigma2_t": "sigma22", "rho_t": "rho2"}
 
 
-def _as_given(proxmat: Any) -> dict[str, Any]:
-    """Return the options that read the matrix by position, and leave its weights alone."""
-    matrix = proxmat if sparse.issparse(proxmat) else np.asarray(proxmat, dtype=float)
+def _as_given(proxmat: Any, sample: Sample, periods: int = 1) -> dict[str, Any]:
+    """Return the options that read the matrix by position, and leave its weights alone.
+
+    Labels that a column of the data has in another order show that position would be wrong.
+    """
+    is_frame = isinstance(proxmat, pd.DataFrame)
+    if is_frame and proxmat.shape[0] == proxmat.shape[1]:
+        same = set(map(label_key, proxmat.index)) == set(map(label_key, proxmat.columns))
+        proxmat = proxmat if same else proxmat.set_axis(proxmat.columns)
+    matrix, names, _ = as_matrix(proxmat)
+    if names is None or sample.table is None:
+        return {"neighbors": matrix, "standardise": False}
+    keys = pd.Index([label_key(name) for name in names])
+    columns = [sample.table.iloc[::periods, at] for at in range(sample.table.shape[1])]
+    orders = [keys.get_indexer([label_key(label) for label in column]) for column in columns]
+    orders = [o for o in orders if np.array_equal(np.sort(o), np.arange(len(keys)))]
+    if orders and not any((np.diff(order) == 1).all() for order in orders):
+        counted = [list(map(label_key, range(start, start + len(keys)))) for start in (0, 1)]
+        if list(keys) in counted:
+            advice = "They may be mere row numbers, so it was read by position, as R does"
+        else:
+            matrix, advice = matrix[orders[0]][:, orders[0]], "It was matched by label, unlike R's"
+        warn(
+            f"The labels of `proxmat` are in another order than the data's. {advice}. Put both in "
+            "one order.",
+            DataWarning,
+        )
     return {"neighbors": matrix, "standardise": False}
 
 
@@ -28,7 +54,7 @@ def _fit_spatial(
     formula: str, vardir: Any, proxmat: Any, method: str, data: Any
 ) -> tuple[Any, RList]:
     sample = read_formula(formula, data, "area", vardir=vardir)
-    res = SpatialFayHerriot._from_sample(sample, **_as_given(proxmat)).fit(method)
+    res = SpatialFayHerriot._from_sample(sample, **_as_given(proxmat, sample)).fit(method)
     variances = {"refvar": res.vcomp["sigma2_v"], "spatialcorr": res.vcomp["rho"]}
     return res, area_level_result(res, {"method": res.method.upper()}, **variances)
 
@@ -107,7 +133,10 @@ def _fit_panel(
     model = choose(model, ("st", "s"), "model").upper()
     area, time = np.divmod(np.arange(D * T), T)
     sample = read_formula(formula, data, "panel", area, time, vardir)
-    options = {"time_effects": "ar1" if model == "ST" else "independent", **_as_given(proxmat)}
+    options = {
+        "time_effects": "ar1" if model == "ST" else "independent",
+        **_as_given(proxmat, sample, T),
+    }
     res = SpatioTemporalFayHerriot._from_sample(sample, **options).fit()
     components = pd.DataFrame({"estimate": res.vcomp, "std.error": res.vcomp_se}).rename(
         _COMPONENTS

@@ -24,7 +24,7 @@ from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.results import SAEResults
-from saeformula.rsae._arguments import by_domain, column_by_domain, read_formula
+from saeformula.rsae._arguments import by_domain, column_by_domain, r_key, read_formula
 from saeformula.rsae._lists import RList, r_names
 from saeformula.rsae._tools import bxcx
 from saeformula.unit.empirical_best import EmpiricalBest
@@ -34,8 +34,9 @@ from saeformula.unit.nested_error import NestedError
 class _Survey:
     """The design as plain columns, since R's population tables list design columns in order."""
 
-    def __init__(self, formula: str, dom: Any, selectdom: Any, data: Any) -> None:
-        self.sample = sample = read_formula(formula, data, "unit", dom)
+    def __init__(self, formula: str, dom: Any, selectdom: Any, data: Any, population: Any) -> None:
+        dummies = [str(name) for name in getattr(population, "columns", ["", "?"])][1:]
+        self.sample = sample = read_formula(formula, data, "unit", dom, dummies=dummies)
         if sample.design.offset is not None:
             raise FormulaError("R's functions take no offset. Use sae.ner or sae.ebp.")
         names = sample.design.fixed.names
@@ -48,19 +49,30 @@ class _Survey:
 
     def population(self, table: Any, argument: str) -> tuple[pd.DataFrame, Array]:
         """Return the selected domains' rows under the design's names, and which have any."""
-        frame = by_domain(table, argument, len(self.covariates))
-        if set(frame.columns) == set(self.covariates) and list(frame.columns) != self.covariates:
-            warn(
-                f"The columns of `{argument}` are out of order, so they were matched by name.",
-                DataWarning,
-            )
-            frame = frame[self.covariates]
+        frame = by_domain(table, argument, len(self.covariates) or None)
+        frame = frame.iloc[:, self._order([r_key(name) for name in frame.columns], argument)]
         codes, found = pd.factorize(frame.index, use_na_sentinel=False)
         position = labels.match_labels(found, self.domains, argument)
         rows = position[codes] >= 0
         chosen = frame[rows].set_axis(self.covariates, axis=1).reset_index(drop=True)
         chosen["domain"] = self.domains[position[codes[rows]]]
         return chosen, np.isin(np.arange(len(self.domains)), position)
+
+    def _order(self, given: list[str], argument: str) -> list[int]:
+        """Find each design column among the ``given`` names, and else take it by position."""
+        wanted, same = [r_key(name) for name in self.covariates], list(range(len(self.covariates)))
+        if len(set(wanted)) < len(wanted):
+            return same
+        rest = iter(
+            at for at, name in enumerate(given) if given.count(name) > 1 or name not in wanted
+        )
+        order = [given.index(name) if given.count(name) == 1 else next(rest) for name in wanted]
+        if order != same:
+            warn(
+                f"The columns of `{argument}` are out of order, so they were matched by name.",
+                DataWarning,
+            )
+        return order
 
     def table(self, name: str, values: pd.Series, *, sizes: bool = False) -> pd.DataFrame:
         """Return ``values`` for the selected domains, in their order."""
@@ -82,9 +94,12 @@ def _only_selected() -> Iterator[None]:
 
 
 def _fit_list(res: SAEResults) -> RList:
+    names, summary = [f"Xs{name}" for name in r_names(res.params.index)], res.summary()
+    columns = {"Estimate": res.params, "Std. Error": res.bse, "t value": res.tvalues}
+    summary.coefficients = pd.DataFrame(columns).set_axis(names)
     return RList(
-        summary=res.summary(),
-        fixed=res.params.set_axis([f"Xs{name}" for name in r_names(res.params.index)]),
+        summary=summary,
+        fixed=res.params.set_axis(names),
         random=res.random_effects.to_frame("(Intercept)"),
         errorvar=res.vcomp["sigma2_e"],
         refvar=res.vcomp["sigma2_v"],
@@ -119,7 +134,7 @@ def eblupBHF(
     data: Any = None,
 ) -> RList:
     """Fit the nested error model: ``eblup`` (``domain eblup sampsize``) and ``fit``."""
-    return _means(_Survey(formula, dom, selectdom, data), meanxpop, popnsize, method)[1]
+    return _means(_Survey(formula, dom, selectdom, data, meanxpop), meanxpop, popnsize, method)[1]
 
 
 def pbmseBHF(
@@ -134,7 +149,7 @@ def pbmseBHF(
     rng: Any = None,
 ) -> RList:
     """Return `eblupBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
-    survey = _Survey(formula, dom, selectdom, data)
+    survey = _Survey(formula, dom, selectdom, data, meanxpop)
     prediction, est = _means(survey, meanxpop, popnsize, method)
     return RList(est=est, mse=survey.table("mse", prediction.mse("bootstrap", n_boot=B, rng=rng)))
 
@@ -185,7 +200,7 @@ def ebBHF(
     rng: Any = None,
 ) -> RList:
     """Return empirical best estimates: ``eb`` (``domain eb sampsize``), ``fit``."""
-    survey = _Survey(formula, dom, selectdom, data)
+    survey = _Survey(formula, dom, selectdom, data, Xnonsample)
     return _indicator(survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng)[1]
 
 
@@ -204,7 +219,7 @@ def pbmseebBHF(
     rng: Any = None,
 ) -> RList:
     """Return `ebBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
-    survey, rng = _Survey(formula, dom, selectdom, data), np.random.default_rng(rng)
+    survey, rng = _Survey(formula, dom, selectdom, data, Xnonsample), np.random.default_rng(rng)
     prediction, est = _indicator(
         survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng
     )

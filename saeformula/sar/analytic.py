@@ -67,12 +67,13 @@ class SpatialPredictor(SarPredictor):
         )
 
     def terms(self) -> MseTerms:
-        """Return the bounded `expansion`."""
-        return self.expansion(bounded=True)
+        """Return the bounded `expansion`, under the ceiling that the direct estimate sets."""
+        return self.expansion(bounded=True).under(*self.unborrowed())
 
     def _analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + 2·g3 − g4 − ∇g1'b. Unlike Fay-Herriot's, it may be below g1 + g2."""
         terms = self.terms()
+        mse.report_bounds(terms)
         if self.kept_share < 1:
             warn(
                 "The standard error of rho exceeds its distance from ±1, where the analytic MSE "

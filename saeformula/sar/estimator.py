@@ -20,7 +20,7 @@ _TOLERANCE, _REPLICATE_TOLERANCE = 1e-7, 1e-3
 # The likelihood can have several maxima where it is flat. If the first has a standard error above
 # this in the search's coordinates, the correlations are started from other values too.
 _FLAT = 0.25
-_OTHER_STARTS = np.array([[-2.0, 1.0], [2.0, -1.0], [2.0, 1.5]])
+_OTHER_STARTS = np.array([[-2.0, 1.0], [2.0, -1.0], [2.0, 1.5], [0.3, -3.0], [-2.0, -3.0]])
 # A map this small is searched from all the starts at once, as they share the cost of the calls.
 _SMALL_MAP = 100
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from saeformula.errors import DataWarning, count, first_few, warn
 from saeformula.inputs import checks, frames, labels
-from saeformula.inputs.neighbors import read_neighbors
+from saeformula.inputs.neighbors import Neighbors, read_neighbors
 from saeformula.model import Model
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
@@ -48,6 +48,8 @@ class MappedModel(Model):
         )
         self._map = read_neighbors(neighbors, sample)
         self._process = Autoregression(self._map.standardised if standardise else self._map.matrix)
+        self._rescaled = standardise and not self._map.is_standardised
+        _question_weights(self._map, standardise)
         self._period = period
 
         def grid(values: Array, fill: float = 0.0) -> Array:
@@ -146,9 +148,30 @@ class MappedModel(Model):
         islands = areas[self._map.islands[: len(areas)]]
         if len(islands):
             notes.append(f"Islands, which have no neighbours to borrow from: {first_few(islands)}.")
+        if self._rescaled:
+            notes.append("The neighbours' weights were row-standardised, to sum to 1 in each area.")
         if extra := self._process.n - len(areas):
             notes.append(f"The map has {count(extra, 'more area')}, taken as unsampled.")
         return tuple(notes)
+
+
+def _question_weights(links: Neighbors, standardise: bool) -> None:
+    """Warn where weights do not mean what they seem to. Plain links have nothing to lose."""
+    if links.is_standardised:
+        return
+    if not standardise:
+        warn(
+            "The rows of `proxmat` do not sum to 1, as R's functions assume, so the correlation "
+            "is confined to a narrower range than R's. Row-standardise it: W / W.sum(axis=1, "
+            "keepdims=True).",
+            DataWarning,
+        )
+    elif np.ptp(links.matrix.data):
+        warn(
+            "The weights of `neighbors` were row-standardised, so only their proportions within "
+            "each area count. Divide each row by its sum to silence this.",
+            DataWarning,
+        )
 
 
 def _conditional_aic(predictor: SarPredictor) -> float:

@@ -112,6 +112,14 @@ class SarPredictor(Predictor[SarData, SarFit]):
         """Return √D."""
         return np.sqrt(self.cells.pick(self.model.within.variances[None])[0])
 
+    def unborrowed(self) -> tuple[Array, Array]:
+        """Return the MSE of θ̃ = y + (c − x)'β̂, and θ̃ − θ̂; NaN if unsampled."""
+        cells, solution = self.cells, self.solution
+        gap = cells.exog - cells.pick(self.model.x[None])[0]
+        resid = self.data.y - self.model.x @ solution.beta[0]
+        shift = cells.pick(resid - solution.cell_effects)[0]
+        return self.direct_se() ** 2 + ((gap @ solution.cov[0]) * gap).sum(axis=1), shift
+
     @property
     def replicate_cells(self) -> int:
         """The design, the blocks of the periods, or a share of the factor."""

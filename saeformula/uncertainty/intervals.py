@@ -16,12 +16,15 @@ from saeformula.uncertainty.predictor import Bounds, MseTerms, normal_quantile
 _TAIL_ALLOWANCE = 1.05
 
 
-def corrected_half_width(terms: MseTerms, integrated: Array | None, alpha: float) -> Array:
+def corrected_half_width(
+    terms: MseTerms, integrated: Array | None, alpha: float, quantile: float | None = None
+) -> Array:
     """Return the half-width whose coverage error is o(1/m), capped.
 
     It is z√g1·[1 + (g2 + 2·g3 − ∇g1'b)/(2·g1) + (1 + z²)·∇g1'V∇g1/(8·g1²)] (Kubokawa 2010),
     which grows without bound as g1 → 0. The cap is 1.05·z·√P, with P the ``integrated`` MSE.
-    Where that is missing, it is z√(g1 + g2 + 2·g3 + sd(ĝ1)).
+    Where that is missing, it is z√(g1 + g2 + 2·g3 + sd(ĝ1)), and at most the root of the terms'
+    ceiling times the direct interval's ``quantile``.
     """
     z = normal_quantile(alpha)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -29,6 +32,7 @@ def corrected_half_width(terms: MseTerms, integrated: Array | None, alpha: float
         curvature = (1 + z**2) * terms.g1_variance / (8 * terms.g1**2)
         half_width = z * np.sqrt(terms.g1) * (1 + extra + curvature)
     cap = z * np.sqrt(terms.g1 + terms.g2 + 2 * terms.g3 + np.sqrt(terms.g1_variance))
+    cap = np.fmin(cap, (quantile or z) * np.sqrt(terms.ceiling))
     if integrated is not None:
         cap = np.where(np.isnan(integrated), cap, _TAIL_ALLOWANCE * z * np.sqrt(integrated))
     return np.fmin(half_width, cap)
@@ -36,7 +40,9 @@ def corrected_half_width(terms: MseTerms, integrated: Array | None, alpha: float
 
 def corrected(predictor: AnyPredictor, alpha: float, plan: Plan) -> Bounds:
     """Return estimate ± `corrected_half_width`. Calls ``terms`` and ``integrated_mse``."""
-    half_width = corrected_half_width(predictor.terms(), predictor.integrated_mse(), alpha)
+    half_width = corrected_half_width(
+        predictor.terms(), predictor.integrated_mse(), alpha, predictor.direct_quantile(alpha)
+    )
     return predictor.within_support(
         predictor.estimate - half_width, predictor.estimate + half_width
     )

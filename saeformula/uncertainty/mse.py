@@ -12,7 +12,7 @@ from saeformula.errors import EstimationError, MethodWarning, count, warn
 from saeformula.numerics.arrays import Array
 from saeformula.uncertainty import engine
 from saeformula.uncertainty.engine import Plan
-from saeformula.uncertainty.predictor import Predictor
+from saeformula.uncertainty.predictor import MseTerms, Predictor
 
 AnyPredictor = Predictor[Any, Any]
 Replicates = tuple[Array, list[Array]]
@@ -36,19 +36,24 @@ def bias_corrected(plug_in: Array, bias: Array) -> Array:
     return floored(plug_in - bias, plug_in / 2, "half of its leading term")
 
 
+def report_bounds(terms: MseTerms) -> None:
+    """Say so if g3 was bounded."""
+    if terms.n_bounded:
+        warn(
+            f"The variance parameters are too uncertain for the analytic g3 of "
+            f"{count(terms.n_bounded, 'area')}, so it was bounded. mse('bootstrap') needs no "
+            "bound.",
+            MethodWarning,
+        )
+
+
 def analytic(predictor: AnyPredictor, plan: Plan) -> Array:
     """Return g1 + g2 + 2·g3 − ∇g1'b, floored at g1 + g2. Calls ``terms``.
 
     Prasad and Rao (1990); Datta and Lahiri (2000).
     """
     terms = predictor.terms()
-    if terms.n_bounded:
-        warn(
-            f"The variance parameters are too uncertain for the analytic g3 of "
-            f"{count(terms.n_bounded, 'precise area')}, so it was bounded. mse('bootstrap') "
-            "needs no bound.",
-            MethodWarning,
-        )
+    report_bounds(terms)
     known = terms.g1 + terms.g2
     return floored(known + 2 * terms.g3 - terms.bias, known, "g1 + g2")
 

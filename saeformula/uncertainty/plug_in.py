@@ -12,6 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeformula.numerics.arrays import Array
+from saeformula.uncertainty.predictor import Bounds, normal_quantile
+
+# The level of the interval against which a standard error is judged.
+CHECK_ALPHA = 0.05
+# Skewness, and the margin that an interval keeps for a variance near zero, explain a standard error
+# this many times larger or smaller than the interval implies.
+_LARGEST_RATIO = 4.0
 
 
 @dataclass(frozen=True)
@@ -72,3 +79,33 @@ def less_bias(plug_in: Array, bias: Array) -> Array:
     """
     share = np.divide(bias, plug_in, out=np.zeros(len(bias)), where=plug_in > 0)
     return np.where(bias > 0, plug_in * np.exp(-np.abs(share)), plug_in - bias)
+
+
+def implied_mse(bounds: Bounds) -> Array:
+    """Return the variance of the normal error whose interval at `CHECK_ALPHA` is this wide."""
+    return ((bounds[1] - bounds[0]) / (2 * normal_quantile(CHECK_ALPHA))) ** 2
+
+
+def fits_interval(mse: Array, implied: Array) -> Array:
+    """Flag the MSEs that can describe the same error as an interval that ``implied`` another."""
+    return (mse >= implied / _LARGEST_RATIO**2) & (mse <= implied * _LARGEST_RATIO**2)
+
+
+def where_sound(cmse: Array, implied: Array) -> Array:
+    """Return an expansion's conditional MSE, or the ``implied`` one where the expansion fails.
+
+    An expansion sees the inverse link at one point. If that is flat there, or grows by orders of
+    magnitude over the parameters' errors, the result is arbitrary. Quantiles pass through any
+    increasing map, so the interval is not.
+    """
+    return np.where(fits_interval(cmse, implied), cmse, implied)
+
+
+def around(estimate: Array, lower: Array, upper: Array, alpha: float) -> Bounds:
+    """Stretch an interval of quantiles to hold the mean, which great skewness puts outside.
+
+    A narrow interval lies around the median by design, and is left as it is.
+    """
+    if alpha > 0.1:
+        return lower, upper
+    return np.minimum(lower, estimate), np.maximum(upper, estimate)

@@ -48,6 +48,8 @@ class MseTerms:
         ∇g1'V∇g1, with V the covariance of ψ̂.
     n_bounded
         The number of targets whose g3 was cut by `bounded`.
+    ceiling
+        The most that the squared error can be expected to be, or NaN; see `under`.
     """
 
     g1: Array
@@ -56,6 +58,7 @@ class MseTerms:
     bias: Array | float = 0.0
     g1_variance: Array | float = 0.0
     n_bounded: int = 0
+    ceiling: Array | float = np.nan
 
     @property
     def second_order(self) -> Array:
@@ -64,8 +67,9 @@ class MseTerms:
 
     def at(self, targets: Array) -> MseTerms:
         """Select some of the targets."""
-        parts = np.broadcast_arrays(self.g1, self.g2, self.g3, self.bias, self.g1_variance)
-        return MseTerms(*(part[targets] for part in parts))
+        parts: Any = (self.g1, self.g2, self.g3, self.bias, self.g1_variance, self.ceiling)
+        g1, g2, g3, bias, spread, ceiling = (part[targets] for part in np.broadcast_arrays(*parts))
+        return MseTerms(g1, g2, g3, bias, spread, ceiling=ceiling)
 
     def bounded(self, most_g3: Array) -> MseTerms:
         """Cut g3 to ``most_g3`` (K,), and the bias with it.
@@ -76,6 +80,30 @@ class MseTerms:
         over = self.g3 > most_g3
         kept = np.divide(most_g3, self.g3, out=np.ones(len(over)), where=over)
         return replace(self, g3=self.g3 * kept, bias=self.bias * kept, n_bounded=int(over.sum()))
+
+    def share_under(self, unborrowed: Array, gap: Array) -> Array:
+        """Return the share of g3 and of the bias, (K,), that `under` keeps."""
+        room = np.maximum(4 * (unborrowed - self.g1), unborrowed + gap**2 - self.g1 - self.g2)
+        room = np.where(np.isnan(room), self.g1 + self.g2 + np.sqrt(self.g1_variance), room)
+        room = np.maximum(room, 0) * 1.000001
+        return np.divide(room, 2 * self.g3, out=np.ones(room.shape), where=2 * self.g3 > room)
+
+    def under(self, unborrowed: Array, gap: Array) -> MseTerms:
+        """Do as `bounded` for a model with several variances, which cannot be integrated out.
+
+        An estimate θ̃ that borrows nothing from other areas has the MSE ``unborrowed``, U, and lies
+        ``gap`` from θ̂. If the area variances were infinite, θ̂'s squared error would be about
+        U + gap², the ceiling. 2·g3 may reach that, or 4(U − g1), which is the most that it can be
+        with one variance. U is NaN for a target with no θ̃, whose 2·g3 may be g1 + g2 + sd(ĝ1).
+        """
+        share = self.share_under(unborrowed, gap)
+        return replace(
+            self,
+            g3=share * self.g3,
+            bias=share * self.bias,
+            n_bounded=int((share < 1).sum()),
+            ceiling=unborrowed + gap**2,
+        )
 
 
 @dataclass(frozen=True)

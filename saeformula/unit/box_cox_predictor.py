@@ -14,18 +14,29 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from saeformula.errors import MethodWarning, count, warn
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.quadrature import normal_expectation
 from saeformula.numerics.targets import Target
 from saeformula.numerics.transforms import BOX_COX, Power
 from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
-from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod, MseTerms, Predictor
-from saeformula.unit.power import PowerEstimate, estimate_power
+from saeformula.uncertainty.predictor import (
+    Bounds,
+    CmseMethod,
+    IntervalMethod,
+    MseMethod,
+    MseTerms,
+    Predictor,
+)
+from saeformula.unit.power import PULLS, PowerEstimate, Residuals, estimate_power
 from saeformula.unit.slopes.likelihood import MixedEstimator, MixedFit, MixedGls
 from saeformula.unit.slopes.predictor import MixedPredictor
 from saeformula.unit.slopes.statistics import MixedData
 
 # The ratio of the bootstrap MSE to the known-power one beyond which it is questioned.
 _INFLATION = 4
+_PIVOT_AT_POLE = 6.0
+# The standard error of a power that the data hardly determine.
+_LARGEST_ERROR = 1.5
 
 
 @dataclass(frozen=True)
@@ -73,9 +84,9 @@ class PowerRule:
     criterion: str
     estimator: MixedEstimator
 
-    def follow(self, logs: Array, power: Power, ratio: Array) -> tuple[PowerEstimate, Array]:
-        """Return λ̂ and Λ̂ for ``logs`` (R, N), starting from ``power`` and ``ratio`` (1, q, q)."""
-        design, ratio = self.estimator.design, np.repeat(ratio, len(logs), axis=0)
+    def _residuals(self, ratio: Array) -> Residuals:
+        """Fit from the ratios Λ (R, q, q), and leave the fitted ones in their place."""
+        design = self.estimator.design
 
         def residuals(responses: Array, rows: Array) -> tuple[Array, Array]:
             data, within = design.split(responses)
@@ -83,12 +94,31 @@ class PowerRule:
             ratio[rows] = found.matrix
             gls = MixedGls(design, ratio[rows], data)
             within -= np.where(found.converged[:, None], gls.step, np.nan) @ design.deviations.T
-            weighted = (within + design.expand(gls.weighted_resid)) * (gls.df(False) / gls.rss)[
-                :, None
-            ]
+            precision = gls.df(False) / gls.rss
+            weighted = (within + design.expand(gls.weighted_resid)) * precision[:, None]
             return within + design.expand(gls.resid), weighted
 
-        return estimate_power(BOX_COX, logs, residuals, self.criterion, power), ratio
+        return residuals
+
+    def follow(self, logs: Array, power: Power, ratio: Array) -> tuple[PowerEstimate, Array]:
+        """Return λ̂ and Λ̂ for ``logs`` (R, N), starting from ``power`` and ``ratio`` (1, q, q)."""
+        ratio = np.repeat(ratio, len(logs), axis=0)
+        return estimate_power(BOX_COX, logs, self._residuals(ratio), self.criterion, power), ratio
+
+    def standard_error(self, logs: Array, power: float, ratio: Array) -> float:
+        """Return that of λ̂ for one data set (1, N), from its equation's slope and variance.
+
+        The skewness of normal residuals with correlations ρ has variance 6ΣΣρ³/N².
+        """
+        powers, n = power + np.array([-0.05, 0.05]), self.estimator.design.counts
+        residuals = self._residuals(np.repeat(ratio, 2, axis=0))
+        pull = PULLS[self.criterion](BOX_COX, logs.repeat(2, 0), residuals, powers, np.arange(2))
+        slope, shared = (pull[0] - pull[1]) / 0.1, 1 - 1 / (1 + np.trace(ratio[0]))
+        if not slope > 0:
+            return _LARGEST_ERROR
+        spread = np.sqrt(6 * (n + n * (n - 1) * shared**3).sum()) / n.sum()
+        error = 1 / np.sqrt(n.sum() * slope) if self.criterion == "ml" else spread / slope
+        return min(float(error), _LARGEST_ERROR)
 
     def search(self, logs: Array) -> PowerEstimate:
         """Estimate λ for one data set (1, N); again if Λ then has a higher maximum elsewhere."""
@@ -111,6 +141,8 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
 
     ``rule`` is ``None`` if the power is given.
     """
+
+    reports_cmse = True
 
     def __init__(
         self,
@@ -141,8 +173,9 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         """Estimate λ again, unless it is given. A replicate with no root stops at the limit."""
         power, start = self.fit.power, self.fit.linear.ratio
         if self.rule is not None:
-            estimate, start = self.rule.follow(data.logs, power, start)
-            power = estimate.power
+            estimate, followed = self.rule.follow(data.logs, power, start)
+            # The adjusted likelihood is zero at a singular Λ, where the search may have ended.
+            power, start = estimate.power, start if self.linear.estimator.adjustment else followed
         found = np.isfinite(power)
         power = np.where(found, power, self.power)
         linear = self.linear.estimator.fit(self._statistics(data, power), start)
@@ -258,12 +291,49 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         if infinite.any():
             warn(
                 f"The MSE is infinite in {count(int(infinite.sum()), 'area')}: under a negative "
-                "power h⁻¹ has a pole, which the bootstrap reached. Use pred_int(), or power=0.",
+                "power h⁻¹ has a pole, which the bootstrap reached. Use cmse(), or power=0.",
                 MethodWarning,
             )
         elif self.rule is not None:
             self._report_inflation(values)
         return np.where(infinite, np.inf, values)
+
+    def _power_error(self) -> Array:
+        """Return the square of what one standard error of λ̂ moves μ̂, on the working scale."""
+        if self.rule is None:
+            return np.zeros(len(self.estimate))
+        start = self.fit.linear.ratio
+        error = self.rule.standard_error(self.data.logs, self.power, start)
+        powers = self.power + np.array([-error, error])
+        linear = self.linear.estimator.fit(self._statistics(self.data, powers), start)
+        moved = self.units.logs(self.predict(BoxCoxFit(powers, linear), self.data))
+        with np.errstate(invalid="ignore"):
+            logs = self.units.logs(self.estimate)
+            moves = np.abs(moved - logs) * np.exp(self.power * logs)
+        # The geometric mean, as one side can run towards a pole.
+        return np.where(np.isfinite(moves) & linear.converged[:, None], moves, 0.0).prod(axis=0)
+
+    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+        """Take the linear model's conditional MSE, and the power's error, back through h⁻¹.
+
+        Three Gauss-Hermite nodes follow the skewness, and leave out the far tail that holds the
+        pole of a negative power. Near that pole they give at most twice the delta method's value.
+        """
+        linear, every = self.linear, np.arange(len(self.estimate))
+        variance = linear.cmse_methods["analytic"](linear, every, plan) + self._power_error()
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = normal_expectation(
+                lambda working: (self._limit(working) - self.estimate) ** 2,
+                linear.estimate,
+                variance,
+                3,
+            )
+            return np.fmin(squares, 2 * variance * self._stretch(self.estimate) ** 2)[targets]
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The error of an area grows with its level, which its own data pin down."""
+        return {"analytic": BoxCoxPredictor._analytic_cmse}
 
     def _report_inflation(self, values: Array) -> None:
         """Warn where the power's error swamps the rest, as a few far-off replicates then rule."""
@@ -273,20 +343,36 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
             warn(
                 f"In {count(int(inflated.sum()), 'area')} the bootstrap MSE is over {_INFLATION} "
                 "times what it would be with the power known, so it may be far too high and vary "
-                "between seeds. Rely on pred_int(), or fit with power='ml' or a fixed power.",
+                "between seeds. Rely on cmse(), or fit with power='ml' or a fixed power.",
                 MethodWarning,
             )
 
     def pivot(self, fit: BoxCoxFit, data: BoxCoxData, truth: Array) -> Array:
         """Return T = [h(target, λ̂) − μ̂]/√g1."""
+        truth = np.nan_to_num(truth, nan=np.finfo(float).max)
         working = BOX_COX.from_log(self.units.logs(truth), fit.power[:, None])
         pivot = self.linear.pivot(fit.linear, self._statistics(data, fit.power), working)
-        # A target at the pole ranks last, but must not turn the quantiles into ∞ − ∞.
-        return np.clip(pivot, -1e100, 1e100)
+        # A target at the pole ranks high, but must not make the quantiles infinite.
+        at_pole = truth == np.finfo(float).max
+        return np.clip(pivot, -1e100, np.where(at_pole, _PIVOT_AT_POLE, 1e100))
 
     def invert_pivot(self, quantile: Array) -> Array:
         """Return h⁻¹(μ̂ + quantile·√g1)."""
-        return self.units.response(self.linear.invert_pivot(quantile), self.power)
+        return self._limit(self.linear.invert_pivot(quantile))
+
+    def _limit(self, working: Array) -> Array:
+        """Return h⁻¹ of an interval's end, kept off the pole of a negative power.
+
+        No true value lies beyond the pole, so the normal tail that reaches it is an artefact.
+        There the limit's log is at most three times as far out as a straight line would put it.
+        """
+        limit, centre = self.units.response(working, self.power), self.linear.estimate
+        if self.power >= 0:
+            return limit
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            rise = 3 * (working - centre) / np.maximum(1 + self.power * centre, 0)
+            most = (self.estimate + self.units.shift) * np.exp(rise) - self.units.shift
+        return np.where(working > centre, np.fmin(limit, most), limit)
 
     def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
         """Calibrate T, under an estimator that keeps g1 positive."""
@@ -296,7 +382,7 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
 
     def _back_transformed(self, alpha: float, plan: Plan, method: IntervalMethod) -> Bounds:
         lower, upper = method(self.linear, alpha, plan)
-        return self.units.response(lower, self.power), self.units.response(upper, self.power)
+        return self._limit(lower), self._limit(upper)
 
     @property
     def mse_methods(self) -> dict[str, MseMethod]:

@@ -48,7 +48,7 @@ def estimate_power(
     For Box-Cox in a model with an intercept, subtract a typical value from ``log_y`` first. That
     leaves λ̂ unchanged, and keeps y^λ − 1 from losing y to rounding in extreme units.
     """
-    pull = _negative_skewness if criterion == "skewness" else _profile_score
+    pull = PULLS[criterion]
     lowest = _LEAST_DUAL_POWER if transform.name == DUAL_POWER.name else -LARGEST_POWER
     first = np.clip(np.broadcast_to(start, len(log_y)), lowest, LARGEST_POWER)
     power = follow(partial(pull, transform, log_y, residuals), first, lowest)
@@ -79,6 +79,10 @@ def _profile_score(
 
     terms = slope(transform.log_jacobian_from_log) - weighted * slope(transform.from_log)
     return terms.mean(axis=1)
+
+
+# Each is positive where its criterion asks for a larger power.
+PULLS = {"skewness": _negative_skewness, "ml": _profile_score}
 
 
 def follow(pull: RowFunction, start: Array, lowest: float) -> Array:

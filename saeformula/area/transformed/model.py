@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from saeformula.area import fay_herriot
-from saeformula.area.transformed.power import LARGEST_POWER, PowerPredictor, estimate_power
+from saeformula.area.transformed.power import (
+    LARGEST_POWER,
+    PowerPredictor,
+    anchored_power,
+    likeliest_power,
+)
 from saeformula.area.transformed.predictor import KINDS, TransformedPredictor
 from saeformula.area.transformed.risk import risk_methods
 from saeformula.errors import DataError, MethodWarning, NotAvailableError, choose, warn
@@ -121,7 +126,7 @@ class TransformedFayHerriot(Model):
         super()._setup(sample)
         name = choose(options["transform"], ("log", "logit", "arcsin", "dual"), "transform")
         given_on = choose(options["vardir_scale"], ("response", "transformed"), "vardir_scale")
-        self._transform = TRANSFORMS[name]
+        self._transform, self._sampling_scale = TRANSFORMS[name], name
         self._kind = choose(options["predictor"], KINDS, "predictor")
         from_size = name == "arcsin" and "vardir" not in sample.numbers and "size" in sample.numbers
         self._by_delta_method = given_on == "response" and not from_size
@@ -136,17 +141,26 @@ class TransformedFayHerriot(Model):
             self._variances = checks.sampling_variances(logged)
         checks.full_rank_factor(sample)
 
-    def _at_power(self, method: str, power: float = 0.0) -> TransformedPredictor:
+    def _at_power(self, method: str, anchor: float, power: float) -> TransformedPredictor:
+        """Fit at ``power``. The delta method is applied at the power ``anchor``.
+
+        Its variances depend on y, so they may not follow the power area by area: the likelihood
+        would reward a power that makes some of them tiny. They follow only the common scale.
+        """
         sample, scale = self._sample, Scale(self._transform, power)
-        slope = np.exp(scale.log_jacobian(sample.endog))
-        variances = np.where(sample.sampled, self._variances, 1.0)
+        y, variances = sample.endog[sample.sampled], self._variances.copy()
+        given = variances[sample.sampled]
         if self._by_delta_method:
-            errors, variances = np.sqrt(variances), variances * slope**2
+            anchored = self._transform.log_jacobian(y, anchor)
+            log_slope = anchored + np.mean(scale.log_jacobian(y) - anchored)
+            errors, variances[sample.sampled] = np.sqrt(given), given * np.exp(2 * log_slope)
         else:
-            errors = np.sqrt(variances) / slope
+            if self._transform.name == "arcsin":
+                # At 0 and 1 the delta method sees no error, so take Jeffreys' estimate there.
+                y = np.where(y % 1 == 0, (y + 2 * given) / (1 + 4 * given), y)
+            errors = np.sqrt(given) / np.exp(scale.log_jacobian(y))
         statistics = fay_herriot.AreaStatistics(sample, scale.forward(sample.endog), variances)
-        linear = statistics.predictor(method)
-        return TransformedPredictor(linear, scale, self._kind, errors[sample.sampled])
+        return TransformedPredictor(statistics.predictor(method), scale, self._kind, errors)
 
     def fit(self, method: str = "reml") -> TransformedResults:
         """Estimate the model.
@@ -155,19 +169,21 @@ class TransformedFayHerriot(Model):
         ----------
         method : str
             How σv² is estimated: any method of `FayHerriot.fit` but ``obp`` and ``hb``. The power
-            of ``dual`` is estimated first, by maximum likelihood.
+            of ``dual`` is estimated first, from the likelihood.
         """
         method = choose(method, METHODS, "method", _NO_SUCH_METHOD)
         if self._transform.has_power:
             least = self.exog.shape[1] + 2
             direct = self.endog[self._sample.sampled]
             checks.require_areas(len(direct), least, "Estimating the power", "Use transform='log'")
-            power = estimate_power(partial(self._at_power, "pr"), direct)
+            at_power = partial(self._at_power, "pr")
+            search = anchored_power if self._by_delta_method else likeliest_power
+            power, error = search(at_power, direct)
             predictor: TransformedPredictor = PowerPredictor(
-                partial(self._at_power, method), *power
+                partial(self._at_power, method, power), power, error
             )
         else:
-            predictor = self._at_power(method)
+            predictor = self._at_power(method, 0.0, 0.0)
         return TransformedResults(self, self._record(predictor, method), predictor)
 
     def _record(self, predictor: TransformedPredictor, method: str) -> FitRecord:
@@ -175,11 +191,11 @@ class TransformedFayHerriot(Model):
         record = record_fit(predictor.linear, method)
         terms = predictor.scale.log_jacobian(self.endog[self._sample.sampled])
         jacobian, powers = float(terms[np.isfinite(terms)].sum()), int(self._transform.has_power)
-        notes = ["Coefficients and sigma2_v are on the transformed scale."]
-        if np.isfinite(terms).all():
-            notes.append("The likelihood is that of the response, so it compares across scales.")
-        else:
-            notes.append("The likelihood compares with other arcsine fits only, as y has 0 or 1.")
+        notes = [
+            "Coefficients and sigma2_v are on the transformed scale.",
+            "The sampling variances belong to this scale, so the likelihood and AIC compare only "
+            "with fits under the same transform.",
+        ]
         if powers:
             notes.append("The standard errors of the coefficients take the power as known.")
         if predictor.scale.power == LARGEST_POWER:

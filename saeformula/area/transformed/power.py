@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from saeformula.area.transformed.predictor import TransformedPredictor
+from saeformula.errors import MethodWarning, warn
 from saeformula.numerics.arrays import Array, take
 from saeformula.numerics.roots import find_roots
 from saeformula.numerics.targets import Target
+from saeformula.numerics.transforms import DUAL_POWER
 from saeformula.oneway.estimators import Likelihood, OneWayFit
 from saeformula.oneway.likelihood import OneWayData
 from saeformula.uncertainty import mse
@@ -23,9 +25,14 @@ LARGEST_POWER = 2.0
 # adds 1% to the power's variance, and lets all replicates at one power be fitted together.
 _LATTICE = np.arange(-12, 13) / 3
 _STEP = 1e-4
+_GRID = LARGEST_POWER * np.linspace(0, 1, 11) ** 2
+# Half the 95% point of χ² on one degree of freedom.
+_SIGNIFICANT = 1.92
 
 # Returns the predictor of the observed data at a fixed power.
 AtPower = Callable[[float], TransformedPredictor]
+# The same, given first the power at which the delta method is applied.
+AnchoredPower = Callable[[float, float], TransformedPredictor]
 
 
 def _transformed(fixed: TransformedPredictor, direct: Array) -> OneWayData:
@@ -45,51 +52,73 @@ def _profile(fixed: TransformedPredictor, direct: Array) -> Array:
     return np.where(fit.converged, loglike + fixed.scale.log_jacobian(direct).sum(axis=1), -np.inf)
 
 
-def estimate_power(at_power: AtPower, direct: Array) -> tuple[float, float]:
-    """Return the maximum likelihood power for ``direct`` (m,), and its standard error."""
-
-    def profile(power: float) -> float:
-        return float(_profile(at_power(power), direct[None])[0])
-
-    def slope(powers: Array, rows: Any = None) -> Array:
-        # The profile is even, so over the power its slope has a sign at zero too.
-        powers = np.maximum(powers, _STEP)
-        return np.array([(profile(p + _STEP) - profile(p - _STEP)) / p for p in powers])
-
-    grid = LARGEST_POWER * np.linspace(0, 1, 11) ** 2
-    values = np.array([profile(power) for power in grid])
-    best = int(values.argmax())
-    power, rising = float(grid[best]), slope(grid[best : best + 1])
-    other = best + (1 if rising[0] > 0 else -1)
-    if 0 <= other < len(grid) and (beyond := slope(grid[other : other + 1])) * rising < 0:
-        ends = grid[best : best + 1], grid[other : other + 1]
-        power = float(find_roots(slope, *ends, rising, beyond, rtol=1e-8, atol=1e-9)[0])
-    return power, _half_unit_drop(profile, power, grid, values)
+def _log_likelihood(at_power: AnchoredPower, direct: Array, anchor: float, power: float) -> float:
+    return float(_profile(at_power(anchor, power), direct[None])[0])
 
 
-def _half_unit_drop(
-    profile: Callable[[float], float], power: float, grid: Array, values: Array
-) -> float:
+def _slopes(profile: Callable[[float, float], float], powers: Array, rows: Any = None) -> Array:
+    """Return the profile's slope over the power, which has a sign at zero too, as it is even."""
+    powers = np.maximum(powers, _STEP)
+    return np.array([(profile(p, p + _STEP) - profile(p, p - _STEP)) / p for p in powers])
+
+
+def _root_beside(profile: Callable[[float, float], float], start: int) -> float:
+    """Follow the slope along the grid from its point ``start``, to a root or an end."""
+    slopes, here = partial(_slopes, profile), start
+    rising = slopes(_GRID[[here]])
+    while 0 <= (there := here + (1 if rising[0] > 0 else -1)) < len(_GRID):
+        beyond = slopes(_GRID[[there]])
+        if beyond * rising < 0:
+            ends = _GRID[[here]], _GRID[[there]]
+            return float(find_roots(slopes, *ends, rising, beyond, rtol=1e-8, atol=1e-9)[0])
+        here, rising = there, beyond
+    return float(_GRID[here])
+
+
+def anchored_power(at_power: AnchoredPower, direct: Array) -> tuple[float, float]:
+    """Return the power and its standard error, for variances from the delta method.
+
+    It is the least power that maximises the likelihood with the variances anchored at itself.
+    """
+    profile = partial(_log_likelihood, at_power, direct)
+    power = _root_beside(profile, 0)
+    return power, _half_unit_drop(partial(profile, power), power)
+
+
+def likeliest_power(at_power: AnchoredPower, direct: Array) -> tuple[float, float]:
+    """Return the power and its standard error, for variances given on the transformed scale.
+
+    The power then decides how large they are on the response's scale. If it shrinks them greatly
+    and the data do not show that it should, it is taken as 0, which errs towards wide intervals.
+    """
+    profile = partial(_log_likelihood, at_power, direct)
+    power = _root_beside(profile, int(np.argmax([profile(0.0, p) for p in _GRID])))
+    stretch = np.mean(DUAL_POWER.log_jacobian(direct, power) + np.log(direct))
+    if stretch > np.log(2) and profile(0.0, power) - profile(0.0, 0.0) < _SIGNIFICANT:
+        warn(
+            f"The likeliest power, {power:.2g}, fits no better than 0 by a test at 5%, yet would "
+            f"shrink every sampling error {np.exp(stretch):.2g} times. The power is taken as 0, "
+            "the logarithm. Give `vardir` on the response's scale, where it has one meaning.",
+            MethodWarning,
+        )
+        return 0.0, 1 / np.abs(np.log(direct)).mean() / 2
+    return power, _half_unit_drop(partial(profile, 0.0), power)
+
+
+def _half_unit_drop(profile: Callable[[float], float], power: float) -> float:
     """Return how far from ``power`` the profile has fallen by ½, towards the further end.
 
     For a parabola that is the standard error. Unlike the curvature, it is sound at zero too,
     where the profile is flat.
     """
-    level = profile(power) - 0.5
-    side = 1.0 if power < LARGEST_POWER / 2 else -1.0
-    below = np.flatnonzero((side * (grid - power) > 0) & (values < level))
-    if not len(below):
-        return LARGEST_POWER / 2
-    end = below[[0 if side > 0 else -1]]
-    root = find_roots(
-        lambda p, rows: np.array([profile(p[0]) - level]),
-        np.array([power]),
-        grid[end],
-        np.array([0.5]),
-        values[end] - level,
-        rtol=1e-8,
-    )
-    return float(abs(root[0] - power))
+    level, near, above = profile(power) - 0.5, power, 0.5
+    for far in _GRID[power < _GRID] if power < LARGEST_POWER / 2 else _GRID[power > _GRID][::-1]:
+        if (excess := profile(far) - level) < 0:
+            bracket = np.array([[near], [far], [above], [excess]])
+            root = find_roots(lambda p, _: np.array([profile(p[0]) - level]), *bracket, rtol=1e-8)
+            return float(abs(root[0] - power))
+        near, above = far, excess
+    return LARGEST_POWER / 2
 
 
 @dataclass(frozen=True)

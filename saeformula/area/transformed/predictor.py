@@ -18,7 +18,15 @@ from saeformula.oneway.estimators import OneWayFit
 from saeformula.oneway.likelihood import OneWayData
 from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
-from saeformula.uncertainty.plug_in import Expansion, ParameterError, less_bias
+from saeformula.uncertainty.plug_in import (
+    CHECK_ALPHA,
+    Expansion,
+    ParameterError,
+    around,
+    implied_mse,
+    less_bias,
+    where_sound,
+)
 from saeformula.uncertainty.predictor import (
     Bounds,
     CmseMethod,
@@ -193,7 +201,26 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
     def _analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + g3, less the bias of ĝ1 (Slud and Maiti 2006, for the logarithm)."""
         terms = self._terms
-        return less_bias(terms.g1 + terms.g2 + terms.g3, terms.bias - terms.g3)
+        expanded = less_bias(terms.g1 + terms.g2 + terms.g3, terms.bias - terms.g3)
+        eta = self._in_range(self.regression(self.fit)[0])
+        if not self._has_flat_ends:
+            return expanded
+        return np.maximum(expanded, self._over_samples(self._least_error, eta, self.fit.ratio))
+
+    @property
+    def _has_flat_ends(self) -> bool:
+        return bool(np.isfinite(self.scale.transform.limits(self.scale.power)[0]))
+
+    def _in_range(self, values: Array) -> Array:
+        """Move values onto the range of h. The truth lies there, so this brings them nearer."""
+        return np.clip(values, *self.scale.transform.limits(self.scale.power))
+
+    def _least_error(self, mean: Array) -> Array:
+        """Return half the variance of h⁻¹(N(``mean``, mse)), with the mean in the range of h.
+
+        Where h⁻¹ is flat, the expansions find no error at all.
+        """
+        return self.scale.moments(self._in_range(mean), self._link_terms.second_order)[1] / 2
 
     def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
         """Expand in φ's posterior mean and variance, whose errors depend on the area's data."""
@@ -212,7 +239,10 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
         point = (linear.estimate, link.g1, link.g1 + link.g2)
         known = Expansion.by_differences(self._conditional_error, *point)
         plug_in = known.value + given.variance_of(self._slopes(*point))
-        return less_bias(plug_in, given.bias_of(known))[targets]
+        expanded = less_bias(plug_in, given.bias_of(known))
+        if self._has_flat_ends:
+            expanded = np.maximum(expanded, self._least_error(linear.estimate))
+        return where_sound(expanded, implied_mse(self._corrected(CHECK_ALPHA, plan)))[targets]
 
     def _back(self, bounds: Bounds) -> Bounds:
         return self.scale.inverse(bounds[0]), self.scale.inverse(bounds[1])
@@ -221,7 +251,9 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
         linear = self.linear
         integrated = linear.integrated_mse()
         half_width = intervals.corrected_half_width(self._link_terms, integrated, alpha)
-        return self._back((linear.estimate - half_width, linear.estimate + half_width))
+        centre = self._in_range(linear.estimate)
+        lower, upper = self._back((centre - half_width, centre + half_width))
+        return around(self.estimate, lower, upper, alpha)
 
     def _taken_back(self, alpha: float, plan: Plan, name: str) -> Bounds:
         """Return the linear model's interval, whose coverage an increasing map keeps."""

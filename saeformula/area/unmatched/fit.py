@@ -53,7 +53,7 @@ class Areas:
 
     def __init__(self, link: Link, x: Array, offset: Array, error: Array) -> None:
         self.link, self.x, self.offset, self.error = link, x, offset, error
-        self._rows = RowProducts(x)
+        self.rows = RowProducts(x)
 
     def split(self, parameters: Array) -> tuple[Array, Array]:
         """Return η (R, m) and A (R, 1)."""
@@ -66,23 +66,32 @@ class Areas:
     def matrix(self, parts: Array) -> Array:
         """Add up matrices (2, 2, R, m) to (R, p + 1, p + 1)."""
         total = np.empty((parts.shape[2], self.x.shape[1] + 1, self.x.shape[1] + 1))
-        total[:, :-1, :-1], total[:, -1, -1] = self._rows.gram(parts[0, 0]), parts[1, 1].sum(axis=1)
+        total[:, :-1, :-1], total[:, -1, -1] = self.rows.gram(parts[0, 0]), parts[1, 1].sum(axis=1)
         total[:, :-1, -1], total[:, -1, :-1] = parts[0, 1] @ self.x, parts[1, 0] @ self.x
         return total
 
-    def start(self, y: Array) -> Array:
-        """Fit the linear model to the link of y, kept half a standard error inside its range."""
+    def linearise(self, y: Array) -> tuple[Array, Array]:
+        """Return the link of y less the offset, and its variance by the delta method, (R, m).
+
+        y is kept half a standard error inside the link's range.
+        """
         margin = np.minimum(self.error, self.link.support[1] / 2) / 2
         theta = np.clip(y, margin, self.link.support[1] - margin)
-        z, noise = (
-            self.link.forward(theta) - self.offset,
-            (self.error / self.link.slope(theta)) ** 2,
-        )
+        return self.link.forward(theta) - self.offset, (self.error / self.link.slope(theta)) ** 2
+
+    def linearised_information(self, eta: Array, variance: Array, score: Array) -> Array:
+        """Return the information about η in the model linearised at the posterior mean."""
+        precision = (self.link.slope(self.link.inverse(eta + variance * score)) / self.error) ** 2
+        return precision / (1 + variance * precision)
+
+    def start(self, y: Array) -> Array:
+        """Fit the linear model to the link of y."""
+        z, noise = self.linearise(y)
         least = np.minimum(np.median(noise, axis=1, keepdims=True), 1.0) / 10
         variance = np.full((len(y), 1), 1.0)
         for _ in range(4):
             w = 1 / (variance + noise)
-            beta = matvec(np.linalg.inv(self._rows.gram(w)), (w * z) @ self.x)
+            beta = matvec(np.linalg.inv(self.rows.gram(w)), (w * z) @ self.x)
             excess = w**2 * ((z - beta @ self.x.T) ** 2 - noise)
             variance = np.maximum((excess.sum(axis=1) / (w**2).sum(axis=1))[:, None], least)
         return np.column_stack([beta, variance])
@@ -104,8 +113,7 @@ def maximum_likelihood(areas: Areas, y: Array) -> UnmatchedFit:
         value, *derivatives = log_density(link, eta, variance, y[rows], areas.error)
         score, hessian = score_and_hessian(*derivatives)
         # Far from the top, the information of the model linearised at the posterior mean leads.
-        precision = (link.slope(link.inverse(eta + variance * score[0])) / areas.error) ** 2
-        w = precision / (1 + variance * precision)
+        w = areas.linearised_information(eta, variance, score[0])
         information = areas.matrix(np.array([[w, 0 * w], [0 * w, w**2 / 2]]))
         return Derivatives(
             value.sum(axis=1), areas.vector(score), information, -areas.matrix(hessian)

@@ -18,13 +18,21 @@ from saeformula.area.unmatched.fit import (
     estimating_equations,
     maximum_likelihood,
 )
+from saeformula.area.unmatched.integrated import IntegratedPosterior
 from saeformula.errors import EstimationError, MethodWarning, warn
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.link_posterior import effect_quantiles, log_density, posterior_moments
 from saeformula.numerics.targets import Target, at_positions
 from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
-from saeformula.uncertainty.plug_in import ParameterError, less_bias
+from saeformula.uncertainty.plug_in import (
+    CHECK_ALPHA,
+    ParameterError,
+    around,
+    implied_mse,
+    less_bias,
+    where_sound,
+)
 from saeformula.uncertainty.predictor import (
     Bounds,
     CmseMethod,
@@ -58,7 +66,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         self._aim(target)
 
     def _aim(self, target: Target) -> None:
-        for cached in ("estimate", "_averages", "_error"):
+        for cached in ("estimate", "_averages", "_error", "_implied_mse", "_limits"):
             vars(self).pop(cached, None)
         self._slot = at_positions(self._slots, target.position, -1)
         self._sampled = self._slot >= 0
@@ -196,6 +204,10 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
                 MethodWarning,
             )
 
+    @cached_property
+    def _implied_mse(self) -> Array:
+        return implied_mse(self._interval(CHECK_ALPHA))
+
     def _analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + g3, less the bias of ĝ1."""
         self._warn_of_heavy_tails()
@@ -203,7 +215,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         return less_bias(terms.g1 + terms.g2 + terms.g3, terms.bias - terms.g3)
 
     def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
-        """Do the same given the area's y, which adds its own pull to the parameters' bias."""
+        """Expand given the area's y, which adds its own pull to the parameters' bias."""
         self._warn_of_heavy_tails()
         eta, variance, y = (
             self._eta(self.fit)[0],
@@ -216,42 +228,55 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         error = self._error
         pull = (error.covariance * score * self._sampled).sum(axis=1)
         given = ParameterError(error.bias + pull, error.covariance)
-        return less_bias(known.value + error.variance_of(slope), given.bias_of(known))[targets]
+        expanded = less_bias(known.value + error.variance_of(slope), given.bias_of(known))
+        return where_sound(expanded, self._implied_mse)[targets]
 
-    def _posterior_interval(self, eta: Array, variance: Array, z: float) -> Bounds:
-        y, levels = self._own_data(self.data)[0], [float(ndtr(-z)), 0.5, float(ndtr(z))]
-        low, centre, high = eta + effect_quantiles(self.link, eta, variance, y, self._noise, levels)
-        if self._moved is not None:
-            shift = self._moved @ np.append(self.fit.beta[0], 1.0)
-            extra = z * np.sqrt(self._by_area(self.moments[0], self._moved[:, :-1])[0, 0])
-            low, high = (
-                centre - np.hypot(centre - low, extra),
-                centre + np.hypot(high - centre, extra),
-            )
-            low, high = low + shift, high + shift
+    def _back(self, quantiles: Array, z: float, move: tuple[Array, Array] | None) -> Bounds:
+        """Take back the link's ``quantiles`` (3, K) at −z, 0 and z.
+
+        ``move`` is the mean and variance of what other covariates add to the link.
+        """
+        low, centre, high = quantiles
+        if move is not None:
+            extra = z * np.sqrt(move[1])
+            low = centre + move[0] - np.hypot(centre - low, extra)
+            high = centre + move[0] + np.hypot(high - centre, extra)
         return self.link.inverse(low), self.link.inverse(high)
 
     def _naive(self, alpha: float, plan: Plan) -> Bounds:
-        eta = self._eta(self.fit)[0]
-        return self._posterior_interval(eta, self.fit.variance[0], normal_quantile(alpha))
+        z, eta, y = normal_quantile(alpha), self._eta(self.fit)[0], self._own_data(self.data)[0]
+        levels, move = ndtr(np.array([-z, 0, z])), None
+        effects = effect_quantiles(self.link, eta, self.fit.variance[0], y, self._noise, levels)
+        if self._moved is not None:
+            shift = self._moved @ np.append(self.fit.beta[0], 1.0)
+            move = shift, self._by_area(self.moments[0], self._moved[:, :-1])[0, 0]
+        return self._back(eta + effects, z, move)
+
+    @cached_property
+    def _posterior_of_parameters(self) -> IntegratedPosterior:
+        covariance, bias = self.moments
+        variance, error = self.fit.variance[0, 0], np.sqrt(covariance[-1, -1])
+        unbiased = variance - np.clip(bias[-1], -error, error)
+        return IntegratedPosterior(self.areas, self.data.y[0], unbiased, error)
+
+    @cached_property
+    def _limits(self) -> dict[float, Bounds]:
+        return {}
+
+    def _interval(self, alpha: float) -> Bounds:
+        """Return the quantiles with β and A integrated out, stretched to hold the estimate."""
+        if alpha not in self._limits:
+            z, posterior, move = normal_quantile(alpha), self._posterior_of_parameters, None
+            quantiles = posterior.quantiles(self._rows[:, :-1], self._rows[:, -1], self._slot, z)
+            if self._moved is not None:
+                shift, spread = posterior.regression(self._moved[:, :-1])
+                move = shift + self._moved[:, -1], spread
+            low, high = self._back(quantiles, z, move)
+            self._limits[alpha] = around(self.estimate, low, high, alpha)
+        return self._limits[alpha]
 
     def _corrected(self, alpha: float, plan: Plan) -> Bounds:
-        """Return the posterior's quantiles under a prior widened for the parameters' errors.
-
-        The prior's variance is the root of Ã = Â − b + h + V(2w + (1 + z²)B/(4Ã)). That is the
-        adjustment of Yoshimori and Lahiri (2014), with w the area's information about η and
-        B = 1 − Aw, and it is positive even where Â = 0.
-        """
-        z, error, variance = normal_quantile(alpha), self._error, self.fit.variance[0]
-        leverage, spread = error.covariance[0, 0], error.covariance[1, 1]
-        w = self._averages.information[0, 0] * self._sampled
-        # Beyond a standard error the expansions behind these two corrections mean nothing.
-        drift = np.clip(error.bias[1], -np.sqrt(spread), np.sqrt(spread))
-        linear = np.maximum(variance - drift, 0) + leverage
-        linear += np.minimum(2 * spread * w, np.sqrt(spread))
-        constant = spread * (1 + z**2) * np.maximum(1 - variance * w, 0) / 4
-        widened = linear / 2 + np.sqrt(linear**2 / 4 + constant)
-        return self._posterior_interval(self._eta(self.fit)[0], widened, z)
+        return self._interval(alpha)
 
     @property
     def mse_methods(self) -> dict[str, MseMethod]:

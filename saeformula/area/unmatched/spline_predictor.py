@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from saeformula.area.unmatched.fit import UnmatchedData
 from saeformula.area.unmatched.predictor import same_covariates
@@ -165,6 +166,12 @@ class SplinePredictor(Predictor[UnmatchedData, Posterior]):
         return self.moments[2][targets]
 
     def _quantiles(self, alpha: float, plan: Plan) -> Bounds:
+        """Take the quantiles at the level that Student's t needs on the areas' degrees of freedom.
+
+        With few areas the priors hold the link's slope too firmly for the plain quantiles to cover.
+        """
+        df = max(len(self._errors) - self.model.x.shape[1] - 2, 3)
+        alpha = max(2 * float(ndtr(stdtrit(df, alpha / 2))), alpha / 20)
         # A small alpha needs more draws of θ than usual to reach its tails.
         rounds = max(2, int(np.ceil(100 / alpha / len(self.fit.points))))
         points, rng = np.tile(self.fit.points, (rounds, 1)), np.random.default_rng(self._seed)

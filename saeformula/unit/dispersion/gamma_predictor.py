@@ -43,6 +43,7 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
     """Given its area's data, a target is t on n + τ1 degrees of freedom."""
 
     likelihood: GammaLikelihood
+    reports_cmse = True
 
     def refit(self, data: AreaSquares) -> GammaFit:
         """Climb from the observed fit."""
@@ -102,7 +103,7 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
         fit, variance = self.fit, self.mean_variance
         unit, covariance = self.unit_mse(fit.ratio)[0], self.likelihood.variance_covariance(fit)[0]
         g1, g2 = times(unit, variance), self.coefficient_mse(fit)[0]
-        g3 = times(self.ratio_lever() * covariance[0, 0], variance)
+        g3 = times(self.ratio_error(), variance)
         if np.isinf(variance):
             return MseTerms(g1, g2, g3)
         by_tail = 2 * unit * inflation(0, fit.tail)
@@ -174,7 +175,7 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
         fit = self.fit
         g1 = times(self.unit_mse(fit.ratio)[0], self.area_variances())
         size = self.n * self.shrinkage(fit.ratio)[0] * self.residuals(fit, self.data)[0] ** 2
-        g3 = self.ratio_lever() * size * self.likelihood.ratio_variance(fit)
+        g3 = self.ratio_error() * size
         if not self.sampled[targets].all() and np.isfinite(self.mean_variance):
             self._warn_of_pole()
         return self._warn_if_infinite((g1 + self.coefficient_mse(fit)[0] + g3)[targets])

@@ -60,7 +60,7 @@ class GroupPredictor(DispersionPredictor[GroupFit]):
         return MseTerms(
             g1=g1,
             g2=self.coefficient_mse(fit)[0],
-            g3=self.ratio_lever() * variances * ratio_variance,
+            g3=self.ratio_error() * variances,
             g1_variance=by_ratio + 2 * g1**2 / self.error_df(),
         )
 

@@ -146,6 +146,14 @@ class DispersionPredictor(Predictor[AreaSquares, Fit]):
         """Return (1 − f)²nB³, (K,), which times σ²·Var λ̂ is g3."""
         return self.rest_share**2 * self.n * self.shrinkage(self.fit.ratio)[0] ** 3
 
+    def ratio_error(self) -> Array:
+        """Return g3/σ², (K,), with Var λ̂ cut to bound g3 as `MseTerms.under` does."""
+        fit = self.fit
+        precision = np.where(self.sampled, self.n * self.shrinkage(fit.ratio)[0], 1.0)
+        size = precision * self.residuals(fit, self.data)[0] ** 2
+        most = np.maximum(1 + size / self.squared_scales(fit, self.data)[0], 4) / (2 * precision**2)
+        return self.ratio_lever() * np.minimum(self.likelihood.ratio_variance(fit), most)
+
     def levers(self, ratio: Array) -> Array:
         """Return the predictor's derivative in β, (1 − f)(c − (1 − B)x̄), (R, K, p)."""
         weight = (self.shrinkage(ratio) * self.sampled)[..., None]

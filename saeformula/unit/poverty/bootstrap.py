@@ -14,6 +14,7 @@ from saeformula.oneway.estimators import Likelihood
 from saeformula.uncertainty import engine
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import Replicates
+from saeformula.uncertainty.plug_in import around
 from saeformula.uncertainty.predictor import Bounds
 from saeformula.unit.poverty.indicators import POVERTY_ORDERS
 from saeformula.unit.poverty.survey import ScaledFit
@@ -70,6 +71,13 @@ def mse(predictor: BestPredictor, plan: Plan) -> Array:
     return total / n_good
 
 
+def cmse(predictor: BestPredictor, targets: Array, plan: Plan) -> Array:
+    """Return the mean of `BestPredictor.conditional_errors`."""
+    predictor.census.store.sort(plan.progress)
+    replicate, cells = predictor.conditional_errors, predictor.replicate_cells
+    return engine.replicate_means(replicate, plan, cells, "conditional MSE")[0][targets]
+
+
 def _cautious_fit(predictor: BestPredictor) -> ScaledFit:
     """Return the fit, with adjusted REML's area variance if its own is poorly determined.
 
@@ -90,4 +98,5 @@ def interval(predictor: BestPredictor, alpha: float, plan: Plan) -> Bounds:
     pivots = kept or (values[1] for values in _replicates(predictor, source, plan))
     centre = _stabilised(predictor, predictor.estimate)
     ends = (centre + end for end in engine.tail_quantiles(pivots, alpha, plan.n_boot))
-    return predictor.within_support(*(_stabilised(predictor, end, True) for end in ends))
+    lower, upper = predictor.within_support(*(_stabilised(predictor, end, True) for end in ends))
+    return around(predictor.estimate, lower, upper, alpha)

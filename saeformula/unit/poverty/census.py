@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError, DataWarning, count, first_few, warn
-from saeformula.inputs import batches, frames, labels, population
+from saeformula.inputs import batches, frames, labels, plausibility, population
 from saeformula.inputs.batches import LabelBook, add_rows
 from saeformula.inputs.sample import Sample, row_argument
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
 from saeformula.progress import with_progress
 from saeformula.unit.poverty.cells import Cells, distinct, row_keys
-from saeformula.unit.poverty.reader import Linker, Reader, read_domains, read_weights, unit_keys
+from saeformula.unit.poverty.reader import Linker, Reader, design_keys, read_domains, read_weights
 from saeformula.unit.poverty.stores import Blocking, MemoryStore, Rereader, SourceStore, Store
 
 # A file or a Dask DataFrame whose cells take more numbers than this is not kept in memory.
@@ -153,17 +153,44 @@ def _in_order(book: LabelBook, table: str) -> tuple[pd.Index, Array, Array]:
     return found[order], order, np.argsort(order)
 
 
-def _with_weights(source: Any, table: str, weights: Any) -> tuple[Any, Any]:
+def _with_weights(sample: Sample, source: Any, table: str, weights: Any) -> tuple[Any, Any]:
     """Return the source and the name of its column of weights, adding one for an array."""
     named = weights is None or isinstance(weights, str)
     if not (batches.is_path(source) or batches.is_dask(source)):
         source = frames.as_frame(source, table)
         if not named:
             column = row_argument(weights, source, "pop_weights").to_numpy()
+            # Under its own name the survey's units find their weights in the survey too.
+            for name in (
+                () if sample.table is None else source.columns.intersection(sample.table.columns)
+            ):
+                if np.array_equal(source[name].to_numpy(), column):
+                    return source, name
             return source.assign(_pop_weights_=column), "_pop_weights_"
     elif not named:
         raise DataError(f"`{table}` is read in batches, so `pop_weights` must name a column of it.")
     return Path(source).expanduser().absolute() if batches.is_path(source) else source, weights
+
+
+def _weights_from_census(sample: Sample, totals: _Totals, link: Array) -> tuple[Array, Array]:
+    """Return each sampled unit's population weight, and flags of those for which it is certain.
+
+    It is that of the census units with the same area and covariates, if they all agree.
+    """
+    size, mass, squares = totals.linked[link].T
+    typical = totals.by_domain[:, 1].sum() / totals.by_domain[:, 0].sum()
+    weights = np.divide(mass, size, out=np.full(len(link), typical), where=size > 0)
+    certain = (size > 0) & (np.abs(squares - mass * weights) <= 1e-12 * squares)
+    if not certain.all():
+        warn(
+            f"The survey has no column for `pop_weights`, and the census does not tell the weight "
+            f"of {count(int((~certain).sum()), 'sampled unit')}, in areas "
+            f"{sample.areas_where(~certain)}. Their responses inform the model but do not stand in "
+            "the census, and they have an average weight in the direct estimates and a relative "
+            "poverty line. Add the column to the survey, and give `pop_weights` as its name.",
+            DataWarning,
+        )
+    return weights, certain
 
 
 def read_census(
@@ -176,7 +203,7 @@ def read_census(
     progress: bool | None,
 ) -> Census:
     """Read ``source`` once. ``table`` is ``"census"`` or ``"nonsample"``."""
-    source, pop_weights = _with_weights(source, table, pop_weights)
+    source, pop_weights = _with_weights(sample, source, table, pop_weights)
     survey = _Survey.read(sample, by, pop_weights)
     if survey.weights is None and table == "nonsample":
         raise DataError(
@@ -190,13 +217,14 @@ def read_census(
 
     weights = np.ones(len(sample.codes)) if survey.weights is None else survey.weights
     linker, link = None, np.zeros(len(weights), dtype=int)
-    if table == "census" and survey.weights is not None:
+    if table == "census":
         places = [sample.codes, sample.codes if survey.domain is None else survey.domain]
-        link, keys = pd.factorize(row_keys(places, unit_keys(weights, sample.rows)))
-        linker = Linker(sample.areas, survey.domains, pd.Index(keys))
+        own = [] if survey.weights is None else [weights]
+        link, keys = pd.factorize(row_keys([*places, *own], design_keys(sample.rows)))
+        linker = Linker(sample.areas, survey.domains, pd.Index(keys), bool(own))
     room = np.inf if isinstance(source, pd.DataFrame) else MOST_NUMBERS_HELD
     share = room / source.npartitions if batches.is_dask(source) else room
-    totals = _Totals(room, np.zeros(link.max() + 1, dtype=np.intp))
+    totals = _Totals(room, np.zeros((link.max() + 1, 3)))
     task = partial(_tally, reader, linker, share)
     tallies = batches.map_batches(task, source, reader.columns, table, reader.text)
     for tally in with_progress(tallies, f"reading {table}", progress):
@@ -206,6 +234,7 @@ def read_census(
     domains, domain_order, domain_number = _in_order(totals.domains, table)
     labels.warn_of_lookalikes(domains)
     position = population.locate_areas(sample, areas, table)
+    _question(sample, source, table, pop_weights, position, totals.by_area[area_order])
     if table == "census":
         n = at_positions(sample.counts, position)
         population.require_population_covers_sample(areas, totals.by_area[area_order], n, table)
@@ -217,7 +246,10 @@ def read_census(
     observed = (unit_area >= 0) & (unit_domain >= 0)
     sizes, mass = totals.by_domain[domain_order].T
     if table == "census":
-        observed &= totals.linked[link] >= np.bincount(link)[link]
+        observed &= totals.linked[link, 0] >= np.bincount(link)[link]
+        if survey.weights is None:
+            weights, certain = _weights_from_census(sample, totals, link)
+            observed &= certain
         removed = np.flatnonzero(observed)
     else:
         removed = np.arange(0)
@@ -234,6 +266,15 @@ def read_census(
         pieces = [piece.renumber(domain_number, area_number) for piece in totals.pieces]
         store = MemoryStore(pieces + [taken_out] * bool(len(removed)), blocking)
     return Census(domains, position, mass, store, unit_domain, weights, observed, int(sizes.sum()))
+
+
+def _question(
+    sample: Sample, source: Any, table: str, pop_weights: Any, position: Array, size: Array
+) -> None:
+    if pop_weights is None:
+        remedy = "Repeat each row as often as {column!r} says, or pass pop_weights={column!r}"
+        plausibility.warn_of_counted_cells(sample, source, table, position, size, remedy)
+    plausibility.warn_if_survey(sample, position, size, table)
 
 
 def _inverse(position: Array, size: int) -> Array:

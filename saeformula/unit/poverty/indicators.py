@@ -107,7 +107,7 @@ class Ranks:
 
     def gini(self, ordered: Array) -> Array:
         """Return ΣΣwᵢwⱼ|yᵢ − yⱼ|/(2W²ȳ)."""
-        return _dot(ordered, self._gini_weights) / _dot(ordered, self._weights)
+        return _ratio(_dot(ordered, self._gini_weights), _dot(ordered, self._weights))
 
     @cached_property
     def _fifths(self) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ class Ranks:
 
     def quintile_share(self, ordered: Array) -> Array:
         """Return the total of the highest fifth over that of the lowest, S80/S20."""
-        return _dot(ordered, self._fifths[1]) / _dot(ordered, self._fifths[0])
+        return _ratio(_dot(ordered, self._fifths[1]), _dot(ordered, self._fifths[0]))
 
     def quantile(self, ordered: Array, level: float) -> Array:
         """Invert the distribution function, taking the midpoint where it is flat at ``level``."""
@@ -125,6 +125,11 @@ class Ranks:
             ends = [(self._upto < level * self._total * (1 + e)).sum(1) for e in (-1e-12, 1e-12)]
             self._positions[level] = np.minimum(np.column_stack(ends), ordered.shape[1] - 1)
         return np.take_along_axis(ordered, self._positions[level], axis=1).mean(axis=1)
+
+
+def _ratio(top: Array, total: Array) -> Array:
+    """Give NaN where the total is not positive: near zero the ratio can be anything."""
+    return top / np.where(total > 0, total, np.nan)
 
 
 def _dot(values: Array, weights: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -16,6 +16,7 @@ from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.predictor import (
     Bounds,
+    CmseMethod,
     IntervalMethod,
     MseMethod,
     Predictor,
@@ -77,7 +78,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
 
     @cached_property
     def _observed_moments(self) -> Array:
-        return self._predict(self.fit, self.data, self._plan)[:, 0]
+        return self._predict(self.fit, self.data, self._lines(self.data), self._plan)[:, 0]
 
     @cached_property
     def estimate(self) -> Array:
@@ -111,6 +112,11 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         cause = "Check that it is defined for every population that the model can draw"
         if self.fit.scale.transform.name == "boxcox" and self.fit.scale.power[0] < 0:
             cause = NEGATIVE_POWER
+        elif indicator.kind in ("quintile_share", "gini"):
+            cause = (
+                "The model can draw populations in which the total that it divides by is zero or "
+                "negative. Use transform='log' with shift=0, which keeps every value positive"
+            )
         raise EstimationError(f"The {indicator.name!r} of {where} is not finite. {cause}.")
 
     def _lines(self, data: Responses) -> Array:
@@ -142,9 +148,24 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
                 means[..., k] = np.clip(means[..., k], 0, 1 if kind == "headcount" else np.inf)
         return means
 
-    def _predict(self, fit: ScaledFit, data: Responses, plan: Plan) -> Array:
+    def _as_if_unweighted(self, law: Law, y: Array) -> Array:
+        """Return the responses that the sampled units count with, in their domains.
+
+        Under informative sampling their residuals are not the population's. So each is moved to
+        its quantile of the area's weighted residuals, unless its domain is fully counted.
+        """
+        survey, census = self.survey, self.census
+        if not census.observed.any() or not np.ptp(survey.weights):
+            return y
+        domain = np.where(census.observed, census.unit_domain, 0)
+        seen = np.bincount(domain, census.unit_weight * census.observed, self._size)
+        complete = (seen >= census.mass * (1 - 1e-12))[domain]
+        return np.where(complete, y, survey.reweighted(law, y))
+
+    def _predict(self, fit: ScaledFit, data: Responses, line: Array, plan: Plan) -> Array:
         """Return the estimates and their Monte Carlo errors, (2, R, K)."""
-        law = self.survey.posterior(fit, data.y, self.census.position, self._lines(data))
+        law = self.survey.posterior(fit, data.y, self.census.position, line)
+        data = replace(data, y=self._as_if_unweighted(law, data.y))
         values = np.zeros((2, len(law.line), self._size, len(self.indicators)))
         if self._others:
             observed = self._observed(np.broadcast_to(data.y, (len(law.line), data.y.shape[1])))
@@ -159,7 +180,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
 
     def predict(self, fit: ScaledFit, data: Responses) -> Array:
         """Return the estimates; NaN where one is not finite."""
-        return _finite_or_nan(self._predict(fit, data, SERIAL)[0])
+        return _finite_or_nan(self._predict(fit, data, self._lines(data), SERIAL)[0])
 
     def refit(self, data: Responses) -> ScaledFit:
         """Fit the transform and the model."""
@@ -179,8 +200,33 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         line = self._line.true(fit.scale, centres, error_sd, self._weights, rng)
         law = survey.law(fit, effects[:, position], np.zeros((1, len(position))), line)
         truth_seed, seed = rng.integers(2**63, size=2).tolist()
+        return Responses(y, seed), self._truth(law, y, truth_seed)
+
+    def conditional_errors(self, size: int, rng: np.random.Generator) -> mse.Replicates:
+        """Return (θ̂* − θ*)² with the survey held as it is (after Booth and Hobert 1998).
+
+        θ* is drawn from its law given the survey. θ̂* uses the survey too, but with the parameters
+        and the poverty line estimated from a simulated one.
+        """
+        survey, fit, y = self.survey, self.fit, np.repeat(self.data.y, size, axis=0)
+        effects = np.sqrt(fit.linear.sigma2_v) * rng.standard_normal((size, survey.linear.model.m))
+        other, centres = survey.draw(fit, effects, rng)
+        error_sd = np.broadcast_to(np.sqrt(fit.linear.scale), size)
+        line = self._line.true(fit.scale, centres, error_sd, self._weights, rng)
+        given = survey.posterior(fit, self.data.y, self.census.position, line[:1])
+        drawn = given.effects + given.effect_sd * rng.standard_normal((size, given.effects.size))
+        truth_seed, seed = rng.integers(2**63, size=2).tolist()
+        law = survey.law(fit, drawn, 0 * given.effect_sd, line)
+        truth = self._truth(law, self._as_if_unweighted(law, y), truth_seed)
+        refit, lines = survey.refit(other), self._lines(Responses(other))
+        estimates = _finite_or_nan(self._predict(refit, Responses(y, seed), lines, SERIAL)[0])
+        return refit.converged, [(estimates - truth) ** 2]
+
+    def _truth(self, law: Law, y: Array, truth_seed: int) -> Array:
+        """Draw the indicators (R, K) of populations with known effects and sampled units ``y``."""
+        census, size, line = self.census, len(y), law.line
         if census.n_units is None:
-            return Responses(y, seed), self._expected(law, y, SERIAL).reshape(size, -1)
+            return self._expected(law, y, SERIAL).reshape(size, -1)
         drawn = np.empty((size, self._size, len(self.indicators)))
         task = partial(simulation.drawn_totals, law, self._kinds, truth_seed)
         if self._others:
@@ -191,7 +237,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         truth, n_additive = np.empty(drawn.shape), len(self._kinds)
         truth[..., self._additive] = self._means(drawn[..., :n_additive], y, line)
         truth[..., ~self._additive] = drawn[..., n_additive:]
-        return Responses(y, seed), _finite_or_nan(truth.reshape(size, -1))
+        return _finite_or_nan(truth.reshape(size, -1))
 
     def direct(self, data: Responses) -> Array:
         """Return the weighted indicators of each domain's sampled units."""
@@ -251,6 +297,11 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
     def mse_methods(self) -> dict[str, MseMethod]:
         """There is no analytic MSE."""
         return {"bootstrap": bootstrap.mse, "double-bootstrap": mse.double_bootstrap}
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """One bootstrap serves every area."""
+        return {"bootstrap": bootstrap.cmse}
 
     @property
     def interval_methods(self) -> dict[str, IntervalMethod]:

@@ -38,16 +38,16 @@ def read_domains(frame: pd.DataFrame, by: tuple[Any, ...], table: str) -> tuple[
     return labels.code_areas([complete_column(frame, name, table) for name in by], sort=False)
 
 
-def unit_keys(weights: Array, rows: Rows) -> Array:
-    """Hash what tells units of one area and domain apart."""
-    return row_keys([weights, rows.offset, *rows.exog.T])
+def design_keys(rows: Rows) -> Array:
+    """Hash each unit's covariates."""
+    return row_keys([rows.offset, *rows.exog.T])
 
 
 @dataclass(frozen=True)
 class Batch:
     """The cells of one batch, numbered by its own ``areas`` and ``domains``.
 
-    ``keys`` are their `unit_keys`. The ``checksum``s of a table's batches add up, modulo 2⁶⁴,
+    ``keys`` are their `design_keys`. The ``checksum``s of a table's batches add up, modulo 2⁶⁴,
     to a number that tells whether it has changed.
     """
 
@@ -80,7 +80,8 @@ class Reader:
         domain, domains = read_domains(frame, self.by, self.table) if self.by else (area, areas)
         weights = read_weights(frame, self.weights, self.table)
         rows = self.design.rows(frame, self.table)
-        keys = unit_keys(weights, rows)
+        designs = design_keys(rows)
+        keys = designs if self.weights is None else row_keys([weights], designs)
         # Labels are hashed, not numbered, so that the checksum does not depend on the batches.
         checksum = int((keys * _odd_keys(areas)[area] * _odd_keys(domains)[domain]).sum())
         # With a continuous covariate there is nothing to merge, and looking is slow.
@@ -89,9 +90,9 @@ class Reader:
             cells = Cells.of(domain, area, 1, weights, rows)
         else:
             codes, first = distinct(row_keys([domain * len(areas) + area], keys))
-            counts, keys = np.bincount(codes), keys[first]
+            counts, designs = np.bincount(codes), designs[first]
             cells = Cells.of(domain[first], area[first], counts, weights[first], rows[first])
-        return Batch(cells, keys, areas, domains, checksum)
+        return Batch(cells, designs, areas, domains, checksum)
 
 
 def _odd_keys(index: pd.Index) -> Array:
@@ -103,20 +104,23 @@ class Linker:
     """Counts the census units that have the area, domain, weight and design of a sampled unit.
 
     ``keys`` are the distinct hashes of those four in the sample. ``domains`` is ``None`` if
-    domains are not compared.
+    domains are not compared, and the weights are compared only ``by_weight``.
     """
 
     areas: pd.Index
     domains: pd.Index | None
     keys: pd.Index
+    by_weight: bool
 
     def __call__(self, batch: Batch) -> tuple[Array, Array]:
-        """Return positions in `keys`, and the number of units of the batch that have each."""
+        """Return positions in `keys`, and for each the count, Σw and Σw² of the units there."""
         cells = batch.cells
         area = _find(batch.areas, self.areas)[cells.area]
         domain = area if self.domains is None else _find(batch.domains, self.domains)[cells.domain]
-        found = self.keys.get_indexer(row_keys([area, domain], batch.keys))
-        return found[found >= 0], cells.count[found >= 0]
+        weight = [cells.weight] if self.by_weight else []
+        found = self.keys.get_indexer(row_keys([area, domain, *weight], batch.keys))
+        met = cells[np.flatnonzero(found >= 0)]
+        return found[found >= 0], np.column_stack([met.count, met.mass, met.mass * met.weight])
 
 
 def _find(found: pd.Index, known: pd.Index) -> Array:

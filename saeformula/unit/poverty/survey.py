@@ -69,6 +69,27 @@ class SurveyFit:
         variance = linear.sigma2_v[:, None] * at_positions(shrinkage, position, 1.0)
         return self.law(fit, at_positions(effects, position), np.sqrt(variance), line)
 
+    def reweighted(self, law: Law, y: Array) -> Array:
+        """Give each area's units the distribution of its weighted residuals, keeping their ranks.
+
+        The k-th of n residuals becomes the mean of the weighted quantile function over its k-th
+        n-th. Equal weights change nothing, and the new mean is the weighted mean.
+        """
+        units = self.linear.units
+        beta = np.linalg.solve(self.linear.model.basis, law.coefficients[:, 1:].T).T
+        regression = (beta @ self.linear.model.x.T)[:, units.codes] + beta @ units.deviations.T
+        regression += self.offset
+        resid = law.scale.forward(y) - regression
+        resid[~np.isfinite(resid)] = 0.0
+        shares = self.weights / np.bincount(units.codes, self.weights)[units.codes]
+        n = np.repeat(units.counts, units.counts)
+        even = np.append(0.0, np.cumsum(1 / n))
+        for row in resid:
+            order = np.lexsort((row, units.codes))
+            upto, sums = (np.append(0.0, np.cumsum(v[order])) for v in (shares, shares * row))
+            row[order] = n * np.diff(np.interp(even, upto, sums))
+        return law.scale.inverse(regression + resid)
+
     def draw(self, fit: ScaledFit, effects: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return responses (R, N) given the sampled areas' ``effects``, and their means on t.
 

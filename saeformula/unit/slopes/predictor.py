@@ -23,7 +23,6 @@ from saeformula.uncertainty.predictor import (
     MseMethod,
     MseTerms,
     Predictor,
-    normal_quantile,
 )
 from saeformula.unit.slopes.likelihood import (
     MixedEstimator,
@@ -155,18 +154,22 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         """Return the t quantile on the within-area degrees of freedom."""
         return float(-stdtrit(self.design.within_df, alpha / 2))
 
-    def widest_half_width(self, alpha: float) -> Array:
-        """Return the half-width around the survey regression estimate ȳ + (c − x̄)'β̂.
+    def _unborrowed(self) -> tuple[Array, Array]:
+        """Return the MSE of the survey regression estimate θ̃ = ȳ + (c − x̄)'β̂, and θ̃ − θ̂.
 
-        Its error includes (d − z̄)'b, whose variance is taken at an upper confidence limit.
+        The MSE includes (d − z̄)'b, whose variance is taken two standard errors higher.
         """
         fit, root_n = self.fit, np.sqrt(self._sizes)
         gap, slope_gap = self.c - self.x[0] / root_n, self.d - self.z[0] / root_n
-        gradient = _quadratic_forms(slope_gap)
-        doubt = _form(self.moments[0][:-1, :-1], gradient)
-        slopes = fit.scale * _form(fit.ratio[0], slope_gap) + normal_quantile(alpha) * doubt**0.5
-        variance = self.rest_share**2 * (fit.scale / self._sizes + _form(fit.cov[0], gap) + slopes)
-        return self.direct_quantile(alpha) * np.sqrt(variance + fit.scale * self.target.rest_noise)
+        doubt = _form(self.moments[0][:-1, :-1], _quadratic_forms(slope_gap))
+        slopes = fit.scale * _form(fit.ratio[0], slope_gap) + 2 * np.sqrt(doubt)
+        (resid,), (gain,) = self._residuals(fit, self.data), self._weights(fit).gain
+        shift = resid[0] / root_n - (gain * resid).sum(axis=0)
+        rest = fit.scale / self._sizes + _form(fit.cov[0], gap) + slopes
+        return (
+            self.rest_share** 2 * rest + fit.scale * self.target.rest_noise,
+            self.rest_share * shift,
+        )
 
     @property
     def replicate_cells(self) -> int:
@@ -322,6 +325,10 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         return w, np.concatenate([pulls, -gain[None]]), gradient
 
     def terms(self) -> MseTerms:
+        """Return the `_expansion`, under its ceiling."""
+        return self._expansion().under(*self._unborrowed())
+
+    def _expansion(self) -> MseTerms:
         """Return the terms of Das, Jiang and Rao (2004)."""
         fit, (covariance, bias), (w, pulls, gradient) = (
             self.fit,
@@ -351,13 +358,14 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
     def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
         """Return g1 + g2 + g3 + g3ᶜ − ∇g1'(b + V·sᵢ), with g3ᶜ at the observed residuals."""
         terms, covariance, (_, pulls, gradient) = (
-            self.terms(),
+            self._expansion(),
             self.moments[0],
             self._sensitivities(),
         )
         shifts = (pulls * self.gls.weighted_resid[0][:, self.slot]).sum(axis=1) / self.fit.scale
         own = (gradient * (covariance @ self._own_scores())).sum(axis=0)
         bias = terms.bias + own - terms.g3 - _form(covariance, shifts)
+        bias *= terms.share_under(*self._unborrowed())
         return mse.bias_corrected((terms.g1 + terms.g2)[targets], bias[targets])
 
     def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
