@@ -23,29 +23,29 @@ from saeformula.extras import MissingExtraError
 
 if _typing.TYPE_CHECKING:
     from saeformula import datasets, rsae
-    from saeformula.area.fay_herriot import FayHerriot, fh
-    from saeformula.area.longitudinal import LongitudinalFayHerriot, longitudinal_fh
-    from saeformula.area.multivariate import MultivariateFayHerriot, mfh
-    from saeformula.area.spatial import SpatialFayHerriot, spatial_fh
-    from saeformula.area.spatiotemporal import SpatioTemporalFayHerriot, spatiotemporal_fh
-    from saeformula.area.transformed.model import TransformedFayHerriot, transformed_fh
-    from saeformula.area.unmatched.model import UnmatchedFayHerriot, unmatched_fh
-    from saeformula.counts.conjugate import ConjugateEB, conjugate
-    from saeformula.counts.glmm import GeneralizedLinearMixed, glmm
-    from saeformula.counts.gweb import GeographicallyWeightedEB, gweb
     from saeformula.inputs.files.table import read_table
-    from saeformula.report.comparison import compare
-    from saeformula.report.selection import select
+    from saeformula.models.boxcox.model import BoxCoxMixed, boxcox
+    from saeformula.models.conjugate import ConjugateEB, conjugate
+    from saeformula.models.ebp.model import EmpiricalBest, ebp
+    from saeformula.models.fh import FayHerriot, fh
+    from saeformula.models.glmm.model import GeneralizedLinearMixed, glmm
+    from saeformula.models.gweb.model import GeographicallyWeightedEB, gweb
+    from saeformula.models.hner import HeteroscedasticNestedError, hner
+    from saeformula.models.lmm import LinearMixed, lmm
+    from saeformula.models.longitudinal_fh import LongitudinalFayHerriot, longitudinal_fh
+    from saeformula.models.mfh.model import MultivariateFayHerriot, mfh
+    from saeformula.models.ner import NestedError, ner
+    from saeformula.models.rhner import RandomDispersionNestedError, rhner
+    from saeformula.models.spatial_fh import SpatialFayHerriot, spatial_fh
+    from saeformula.models.spatiotemporal_fh import SpatioTemporalFayHerriot, spatiotemporal_fh
+    from saeformula.models.transformed_fh.model import TransformedFayHerriot, transformed_fh
+    from saeformula.models.unmatched_fh.model import UnmatchedFayHerriot, unmatched_fh
     from saeformula.results.prediction import AreaPrediction
     from saeformula.results.results import SAEResults
+    from saeformula.selection.comparison import compare
+    from saeformula.selection.search import select
     from saeformula.survey.direct import direct
     from saeformula.survey.indirect import post_stratified, sample_size_dependent
-    from saeformula.unit.box_cox import BoxCoxMixed, boxcox
-    from saeformula.unit.empirical_best import EmpiricalBest, ebp
-    from saeformula.unit.heteroscedastic import HeteroscedasticNestedError, hner
-    from saeformula.unit.linear_mixed import LinearMixed, lmm
-    from saeformula.unit.nested_error import NestedError, ner
-    from saeformula.unit.random_dispersion import RandomDispersionNestedError, rhner
 
 __version__ = "0.1.0"
 
@@ -108,29 +108,29 @@ __all__ = [
 
 # A name's module is loaded on first use, so that a script pays only for the models it fits.
 _MODULES = {
-    "area.fay_herriot": ["FayHerriot", "fh"],
-    "area.longitudinal": ["LongitudinalFayHerriot", "longitudinal_fh"],
-    "area.multivariate": ["MultivariateFayHerriot", "mfh"],
-    "area.spatial": ["SpatialFayHerriot", "spatial_fh"],
-    "area.spatiotemporal": ["SpatioTemporalFayHerriot", "spatiotemporal_fh"],
-    "area.transformed.model": ["TransformedFayHerriot", "transformed_fh"],
-    "area.unmatched.model": ["UnmatchedFayHerriot", "unmatched_fh"],
-    "counts.conjugate": ["ConjugateEB", "conjugate"],
-    "counts.glmm": ["GeneralizedLinearMixed", "glmm"],
-    "counts.gweb": ["GeographicallyWeightedEB", "gweb"],
+    "models.fh": ["FayHerriot", "fh"],
+    "models.longitudinal_fh": ["LongitudinalFayHerriot", "longitudinal_fh"],
+    "models.mfh.model": ["MultivariateFayHerriot", "mfh"],
+    "models.spatial_fh": ["SpatialFayHerriot", "spatial_fh"],
+    "models.spatiotemporal_fh": ["SpatioTemporalFayHerriot", "spatiotemporal_fh"],
+    "models.transformed_fh.model": ["TransformedFayHerriot", "transformed_fh"],
+    "models.unmatched_fh.model": ["UnmatchedFayHerriot", "unmatched_fh"],
+    "models.conjugate": ["ConjugateEB", "conjugate"],
+    "models.glmm.model": ["GeneralizedLinearMixed", "glmm"],
+    "models.gweb.model": ["GeographicallyWeightedEB", "gweb"],
     "inputs.files.table": ["read_table"],
-    "report.comparison": ["compare"],
-    "report.selection": ["select"],
+    "selection.comparison": ["compare"],
+    "selection.search": ["select"],
     "results.prediction": ["AreaPrediction"],
     "results.results": ["SAEResults"],
     "survey.direct": ["direct"],
     "survey.indirect": ["post_stratified", "sample_size_dependent"],
-    "unit.box_cox": ["BoxCoxMixed", "boxcox"],
-    "unit.empirical_best": ["EmpiricalBest", "ebp"],
-    "unit.heteroscedastic": ["HeteroscedasticNestedError", "hner"],
-    "unit.linear_mixed": ["LinearMixed", "lmm"],
-    "unit.nested_error": ["NestedError", "ner"],
-    "unit.random_dispersion": ["RandomDispersionNestedError", "rhner"],
+    "models.boxcox.model": ["BoxCoxMixed", "boxcox"],
+    "models.ebp.model": ["EmpiricalBest", "ebp"],
+    "models.hner": ["HeteroscedasticNestedError", "hner"],
+    "models.lmm": ["LinearMixed", "lmm"],
+    "models.ner": ["NestedError", "ner"],
+    "models.rhner": ["RandomDispersionNestedError", "rhner"],
 }
 
 

@@ -10,7 +10,7 @@ import saeformula as sae
 from benchmarks.box_cox_power import Study
 from benchmarks.scenarios import Setting
 from benchmarks.scenarios.slopes import power_survey
-from saeformula.unit.box_cox_predictor import BoxCoxData
+from saeformula.models.boxcox.predictor import BoxCoxData
 from tests.cases.slopes import skewed_table
 from tests.support import quiet, reference, shared_table, unit_table
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import saeformula as sae
-from saeformula.counts.families import FAMILIES
+from saeformula.engines.counts.families import FAMILIES
 from tests.cases.counts import count_table
 from tests.support import quiet, reference
 

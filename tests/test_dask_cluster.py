@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeformula as sae
-from saeformula.unit.poverty import census as census_module
-from saeformula.unit.poverty import stores
+from saeformula.population import census as census_module
+from saeformula.population import stores
 from tests.incomes import FORMULA, tables
 
 dask = pytest.importorskip("dask")

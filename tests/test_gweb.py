@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 import saeformula as sae
-from saeformula.counts.eb_predictor import Totals
+from saeformula.engines.counts.empirical_bayes import Totals
 from tests.support import quiet
 
 pytestmark = quiet

@@ -11,9 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeformula as sae
-from saeformula.inputs import batches
-from saeformula.unit.poverty import census as census_module
-from saeformula.unit.poverty import stores
+from saeformula.population import batches, stores
+from saeformula.population import census as census_module
 from tests.cases import all_cases
 from tests.incomes import FORMULA, tables
 from tests.support import quiet

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import saeformula as sae
+from saeformula.engines.slopes.likelihood import MixedEstimator
+from saeformula.engines.slopes.predictor import MixedPredictor
 from saeformula.numerics.arrays import take
 from saeformula.numerics.covariance import symmetric_basis, upper_triangle
-from saeformula.unit.slopes.likelihood import MixedEstimator
-from saeformula.unit.slopes.predictor import MixedPredictor
 from tests.cases.slopes import slope_table
 from tests.dense import DenseModel
 from tests.support import quiet, reference, unit_table

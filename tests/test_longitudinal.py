@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeformula as sae
-from saeformula.blockwise.likelihood import Gls
+from saeformula.engines.blocks.likelihood import Gls
 from tests.cases.multivariate import longitudinal, panel, unbalanced
 from tests.dense_blocks import DenseCells, refitted, slopes
 from tests.support import quiet, shared_table

@@ -8,7 +8,7 @@ import pytest
 import saeformula as sae
 from saeformula.numerics.arrays import take
 from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.resampling import Plan
 from tests.support import area_table, quiet, unit_table
 
 pytestmark = quiet

@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 import saeformula as sae
+from saeformula.numerics.power import estimate_power, nested_residuals
 from saeformula.numerics.transforms import BOX_COX, DUAL_POWER
-from saeformula.unit.power import estimate_power, nested_residuals
 from tests.support import quiet, unit_table
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import saeformula as sae
 from saeformula import datasets, rsae
-from saeformula.area.unmatched.model import SplineResults
-from saeformula.blockwise.joint import PredictionRegion
+from saeformula.models.mfh.joint import PredictionRegion
+from saeformula.models.shared.dispersion import EqualVariancesTest
+from saeformula.models.unmatched_fh.model import SplineResults
 from saeformula.report.diagnostics import Diagnostics
-from saeformula.report.selection import Selection
-from saeformula.unit.dispersion.results import EqualVariancesTest
+from saeformula.selection.search import Selection
 from tests.cases import all_cases
 
 PINNED = Path(__file__).with_name("public_api.txt")

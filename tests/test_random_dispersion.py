@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import saeformula as sae
+from saeformula.engines.dispersion.gamma_predictor import subtract_smoothly
 from saeformula.numerics.arrays import take
-from saeformula.unit.dispersion.gamma_predictor import subtract_smoothly
 from tests.cases.dispersion import unequal_table
 from tests.support import quiet, reference, shared_table, unit_table
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeformula as sae
-from saeformula.uncertainty import engine
+from saeformula.uncertainty import resampling
 from tests.support import area_table, unit_table
 
 
@@ -24,21 +24,23 @@ def failing(share):
 
 
 def test_failed_refits_are_left_out_and_counted():
-    plan = engine.Plan.create(100, 0)
+    plan = resampling.Plan.create(100, 0)
     with pytest.warns(sae.ConvergenceWarning, match="10 of 100 refits failed"):
-        assert engine.replicate_means(failing(0.1), plan, 1)[0] == 1
+        assert resampling.replicate_means(failing(0.1), plan, 1)[0] == 1
     with pytest.raises(sae.EstimationError, match="60 of 100"):
-        engine.replicate_means(failing(0.6), plan, 1)
+        resampling.replicate_means(failing(0.6), plan, 1)
 
 
 def test_streamed_quantiles_equal_those_of_all_draws():
     def replicate(size, rng):
         return np.ones(size, dtype=bool), [rng.normal(size=(size, 3))]
 
-    plan = engine.Plan.create(1234, 0)
-    draws = np.concatenate([chunk[0] for chunk in engine.replicate_draws(replicate, plan, 10**4)])
+    plan = resampling.Plan.create(1234, 0)
+    draws = np.concatenate(
+        [chunk[0] for chunk in resampling.replicate_draws(replicate, plan, 10**4)]
+    )
     expected = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
-    assert_allclose(engine.replicate_quantiles(replicate, 0.05, plan, 10**4), expected)
+    assert_allclose(resampling.replicate_quantiles(replicate, 0.05, plan, 10**4), expected)
 
 
 @pytest.mark.parametrize("options", [{"n_boot": 0}, {"n_jobs": 0}, {"rng": "a"}, {"alpha": 95}])

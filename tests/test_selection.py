@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import saeformula as sae
-from saeformula.report.fence import adaptive_fence
+from saeformula.selection.fence import adaptive_fence
 from tests.cases import every_model
 from tests.support import area_table, quiet, unit_table
 

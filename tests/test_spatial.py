@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import saeformula as sae
-from saeformula.sar import analytic, predictor, process
-from saeformula.uncertainty.engine import Plan
+from saeformula.engines.sar import analytic, predictor, process
+from saeformula.uncertainty.resampling import Plan
 from tests.cases.spatial import links_of, map_table, panel_table, spatial, spatiotemporal
 from tests.dense import DenseModel
 from tests.support import quiet, reference, shared_table

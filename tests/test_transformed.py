@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit, logit
 
 import saeformula as sae
-from saeformula.area.transformed.risk import loss
+from saeformula.models.transformed_fh.risk import loss
 from saeformula.numerics.backtransform import Scale
 from saeformula.numerics.transforms import TRANSFORMS
 from tests.cases.transformed import positive_table, share_table

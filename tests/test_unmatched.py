@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import saeformula as sae
-from saeformula.area.unmatched import expansions
-from saeformula.area.unmatched.fit import UnmatchedData
+from saeformula.models.unmatched_fh import expansions
+from saeformula.models.unmatched_fh.fit import UnmatchedData
 from saeformula.numerics.link_posterior import Link, log_density, posterior_moments
 from saeformula.numerics.quadrature import gauss_hermite, legendre_panels
 from tests.cases.transformed import positive_table, share_table

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 import saeformula as sae
-from saeformula.area.unmatched.spline import Curves, Pieces, starting_points
+from saeformula.models.unmatched_fh.spline import Curves, Pieces, starting_points
 from saeformula.numerics import mcmc
 from tests import test_contract
 from tests.cases import Case

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from saeformula.engines.oneway.predictor import OneWayPredictor
+from saeformula.engines.sar.predictor import SarPredictor
 from saeformula.errors import OptionError, count
 from saeformula.inputs.neighbors import read_neighbors
 from saeformula.numerics.arrays import Array, group_sums
-from saeformula.oneway.predictor import OneWayPredictor
 from saeformula.report import statistics
-from saeformula.report.residuals import N_SIMULATED, Residuals
+from saeformula.report.rendering import Report, Table
 from saeformula.report.view import as_label
 from saeformula.results.regions import repeatable_mse
-from saeformula.results.rendering import Report, Table
+from saeformula.results.residuals import N_SIMULATED, Residuals
 from saeformula.results.results import SAEResults
 from saeformula.results.summary import number
-from saeformula.sar.predictor import SarPredictor
 
 _MOST_OUTLIERS_SHOWN = 10
 

@@ -15,8 +15,8 @@ import pandas as pd
 
 from saeformula.errors import DataError, OptionError
 from saeformula.extras import require
+from saeformula.report.rendering import Report, text_width
 from saeformula.report.view import View, as_label
-from saeformula.results.rendering import Report, text_width
 from saeformula.results.results import SAEResults
 from saeformula.results.summary import build_summary
 

@@ -13,8 +13,8 @@ from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array
 from saeformula.report.canvas import DIRECT, GUIDE, MODEL, legend, literal, points
 from saeformula.report.marks import name_points, size_axis, spread_out
-from saeformula.report.residuals import Residuals
 from saeformula.report.view import View, as_label
+from saeformula.results.residuals import Residuals
 
 Draw = Callable[[View, Any], None]
 _MOST_QUANTILES = 3000

@@ -16,7 +16,7 @@ from saeformula.numerics.arrays import Array
 from saeformula.results.coherence import reconciled
 from saeformula.results.prediction import AreaPrediction, check_alpha
 from saeformula.results.results import SAEResults
-from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.resampling import Plan
 
 VALUES = ("estimate", "direct", "direct_se", "mse", "se", "cv", "lower", "upper", "n")
 _RESAMPLING = ("n_boot", "rng", "n_jobs", "progress")

@@ -10,14 +10,14 @@ import pandas as pd
 
 from saeformula.errors import NotAvailableError, OptionError, choose
 from saeformula.numerics.arrays import Array
+from saeformula.report.layout import Layout
 from saeformula.results import regions
 from saeformula.results.coherence import question_incoherent_rows, reconciled
-from saeformula.results.layout import Layout
 from saeformula.results.reporting import PredictionReports
-from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import AnyPredictor
 from saeformula.uncertainty.plug_in import CHECK_ALPHA
 from saeformula.uncertainty.predictor import Bounds, CmseMethod
+from saeformula.uncertainty.resampling import Plan
 
 # Members that only some models have, and what to use with the others.
 _ELSEWHERE = {

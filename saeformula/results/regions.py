@@ -19,10 +19,10 @@ from saeformula.errors import (
 )
 from saeformula.inputs import frames, labels
 from saeformula.numerics.arrays import Array, group_sums
-from saeformula.results.layout import Layout
+from saeformula.report.layout import Layout
 from saeformula.uncertainty.derived import Benchmarked, Derived, Regions, regional_means
-from saeformula.uncertainty.engine import Plan
 from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.resampling import Plan
 
 BENCHMARK_METHODS = ("ratio", "difference", "logit", "optimal", "constrained-bayes")
 

@@ -12,21 +12,21 @@ from scipy.special import ndtr
 
 from saeformula.errors import NotAvailableError, OptionError, first_few
 from saeformula.inputs import frames
-from saeformula.inputs.population import Population, read_population, read_rows, which_table
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows, at_positions
-from saeformula.results.layout import Layout, area_layout
+from saeformula.population.means import Population, read_population, read_rows, which_table
+from saeformula.report.layout import Layout, area_layout
 from saeformula.results.prediction import AreaPrediction, check_alpha
-from saeformula.results.record import FitRecord
 from saeformula.results.reporting import FitReports
 from saeformula.uncertainty.mse import AnyPredictor
 from saeformula.uncertainty.predictor import normal_quantile
+from saeformula.uncertainty.record import FitRecord
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-    from saeformula.model import Model
+    from saeformula.models.base import Model
 
 
 class SAEResults(AreaPrediction, FitReports):

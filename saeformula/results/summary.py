@@ -10,9 +10,9 @@ import numpy as np
 
 from saeformula.errors import SAEWarning
 from saeformula.numerics.arrays import Array
-from saeformula.results.rendering import Report, Table
+from saeformula.report.rendering import Report, Table
 from saeformula.results.results import SAEResults
-from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.resampling import Plan
 
 
 def build_summary(

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from saeformula.area.fay_herriot import FayHerriot
+from saeformula.engines.oneway.predictor import OneWayPredictor
 from saeformula.errors import choose
+from saeformula.models.fh import FayHerriot
 from saeformula.numerics.arrays import Array
-from saeformula.oneway.predictor import OneWayPredictor
 from saeformula.results.results import SAEResults
 from saeformula.rsae._arguments import read_formula
 from saeformula.rsae._lists import RList, area_level_result, unfloored_mse
-from saeformula.uncertainty.engine import Plan, replicate_means
 from saeformula.uncertainty.mse import Replicates
+from saeformula.uncertainty.resampling import Plan, replicate_means
 
 
 def _penalties(predictor: OneWayPredictor, size: int, rng: np.random.Generator) -> Replicates:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeformula.area.spatial import SpatialFayHerriot
-from saeformula.area.spatiotemporal import SpatioTemporalFayHerriot
 from saeformula.errors import DataWarning, MethodWarning, choose, warn
 from saeformula.inputs.labels import label_key
 from saeformula.inputs.neighbors import as_matrix
 from saeformula.inputs.sample import Sample
+from saeformula.models.spatial_fh import SpatialFayHerriot
+from saeformula.models.spatiotemporal_fh import SpatioTemporalFayHerriot
 from saeformula.rsae._arguments import read_formula
 from saeformula.rsae._lists import RList, area_level_result, unfloored_mse
-from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.resampling import Plan
 
 _COMPONENTS = {"sigma2_v": "sigma21", "rho": "rho1", "sigma2_t": "sigma22", "rho_t": "rho2"}
 

@@ -20,6 +20,8 @@ from saeformula.errors import (
     warn,
 )
 from saeformula.inputs import labels
+from saeformula.models.ebp.model import EmpiricalBest
+from saeformula.models.ner import NestedError
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
 from saeformula.results.prediction import AreaPrediction
@@ -27,8 +29,6 @@ from saeformula.results.results import SAEResults
 from saeformula.rsae._arguments import by_domain, column_by_domain, r_key, read_formula
 from saeformula.rsae._lists import RList, r_names
 from saeformula.rsae._tools import bxcx
-from saeformula.unit.empirical_best import EmpiricalBest
-from saeformula.unit.nested_error import NestedError
 
 
 class _Survey:

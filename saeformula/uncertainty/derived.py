@@ -13,7 +13,6 @@ from scipy.special import expit, logit
 from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.engine import Plan, replicate_means
 from saeformula.uncertainty.mse import AnyPredictor, Replicates
 from saeformula.uncertainty.predictor import (
     Bounds,
@@ -25,6 +24,7 @@ from saeformula.uncertainty.predictor import (
     VarianceNodes,
     normal_quantile,
 )
+from saeformula.uncertainty.resampling import Plan, replicate_means
 
 # A spread below this share of the hidden one is rounding, or the error of an optimiser.
 _LEAST_SPREAD = 1e-12

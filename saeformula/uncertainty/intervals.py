@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty import engine
-from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty import resampling
 from saeformula.uncertainty.mse import AnyPredictor, Replicates
 from saeformula.uncertainty.predictor import Bounds, MseTerms, normal_quantile
+from saeformula.uncertainty.resampling import Plan
 
 # The error is a mixture of normals, whose tails are a little heavier than its variance says.
 _TAIL_ALLOWANCE = 1.05
@@ -76,5 +76,5 @@ def _pivots(predictor: AnyPredictor, size: int, rng: np.random.Generator) -> Rep
 def bootstrap(predictor: AnyPredictor, alpha: float, plan: Plan) -> Bounds:
     """Invert the bootstrap quantiles of ``pivot`` (Chatterjee, Lahiri and Li 2008)."""
     replicate = partial(_pivots, predictor)
-    low, high = engine.replicate_quantiles(replicate, alpha, plan, predictor.replicate_cells)
+    low, high = resampling.replicate_quantiles(replicate, alpha, plan, predictor.replicate_cells)
     return predictor.invert_pivot(low), predictor.invert_pivot(high)

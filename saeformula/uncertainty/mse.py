@@ -10,9 +10,9 @@ import numpy as np
 
 from saeformula.errors import EstimationError, MethodWarning, count, warn
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty import engine
-from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty import resampling
 from saeformula.uncertainty.predictor import MseTerms, Predictor
+from saeformula.uncertainty.resampling import Plan
 
 AnyPredictor = Predictor[Any, Any]
 Replicates = tuple[Array, list[Array]]
@@ -69,13 +69,13 @@ def _squared_errors(
 def bootstrap(predictor: AnyPredictor, plan: Plan) -> Array:
     """Return E*(θ̂* − θ*)² under the fitted model (González-Manteiga et al. 2008)."""
     replicate = partial(_squared_errors, predictor, partial(predictor.simulate, predictor.fit))
-    return engine.replicate_means(replicate, plan, predictor.replicate_cells)[0]
+    return resampling.replicate_means(replicate, plan, predictor.replicate_cells)[0]
 
 
 def nonparametric(predictor: AnyPredictor, plan: Plan) -> Array:
     """Return E*(θ̂* − θ*)² with effects and errors drawn from residuals. Calls ``resample``."""
     replicate = partial(_squared_errors, predictor, predictor.resample)
-    return engine.replicate_means(replicate, plan, predictor.resample_cells)[0]
+    return resampling.replicate_means(replicate, plan, predictor.resample_cells)[0]
 
 
 def _oracle_gaps(predictor: AnyPredictor, size: int, rng: np.random.Generator) -> Replicates:
@@ -91,7 +91,7 @@ def bootstrap_bc(predictor: AnyPredictor, plan: Plan) -> Array:
     g is ``oracle_mse``, the exact MSE of θ̂(ψ) = ``oracle_predict``.
     """
     replicate = partial(_oracle_gaps, predictor)
-    mean_known, gap = engine.replicate_means(replicate, plan, predictor.replicate_cells)
+    mean_known, gap = resampling.replicate_means(replicate, plan, predictor.replicate_cells)
     known = predictor.oracle_mse(predictor.fit)[0]
     return bias_corrected(known, mean_known - known) + gap
 
@@ -113,7 +113,7 @@ def double_bootstrap(predictor: AnyPredictor, plan: Plan) -> Array:
     u·exp((u − v)/v). v is a plain mean, so one second-level draw a replicate is enough.
     """
     replicate = partial(_two_levels, predictor)
-    first, second = engine.replicate_means(replicate, plan, predictor.replicate_cells)
+    first, second = resampling.replicate_means(replicate, plan, predictor.replicate_cells)
     shortfall = np.divide(first - second, second, out=np.zeros(len(first)), where=second > first)
     return np.where(first >= second, 2 * first - second, first * np.exp(shortfall))
 
@@ -141,9 +141,9 @@ def jackknife(predictor: AnyPredictor, plan: Plan) -> Array:
             "The jackknife leaves out each area in turn, so it needs at least 3 sampled areas. "
             "Use mse('bootstrap-bc') instead."
         )
-    parts = engine.chunk_slices(m, predictor.replicate_cells)
+    parts = resampling.chunk_slices(m, predictor.replicate_cells)
     tasks = [partial(_deletions, predictor, np.arange(m)[part]) for part in parts]
-    total: Any = sum(engine.run_tasks(tasks, plan, "jackknife"))
+    total: Any = sum(resampling.run_tasks(tasks, plan, "jackknife"))
     bias, gap = (m - 1) / m * total
     return bias_corrected(predictor.leading_mse(predictor.fit)[0], bias) + gap
 
@@ -162,7 +162,9 @@ def conditional_bootstrap_bc(predictor: AnyPredictor, targets: Array, plan: Plan
     Ghosh and Chaudhuri (2016).
     """
     replicators = [partial(_held_fixed, predictor, int(k)) for k in targets]
-    means = engine.means_of_each(replicators, plan, predictor.replicate_cells, "conditional MSE")
+    means = resampling.means_of_each(
+        replicators, plan, predictor.replicate_cells, "conditional MSE"
+    )
     mean_variance, gap = np.array(means).T
     variance = predictor.posterior_variance(predictor.fit, predictor.data)[0, targets]
     return bias_corrected(variance, mean_variance - variance) + gap

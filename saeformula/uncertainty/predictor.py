@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Target
-from saeformula.uncertainty.engine import Plan
+from saeformula.uncertainty.resampling import Plan
 
 
 class HasConverged(Protocol):

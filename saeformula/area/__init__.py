@@ -1,1 +1,0 @@
-"""Area-level models, one to a module. Private: import them from ``saeformula``."""

@@ -1,0 +1,1 @@
+"""Likelihoods and their solvers, one package for each covariance structure. They are peers."""

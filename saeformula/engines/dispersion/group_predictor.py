@@ -1,0 +1,94 @@
+"""The mean squared errors of the model with one variance for each group of areas."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtrit
+
+from saeformula.engines.dispersion.group_likelihood import GroupFit, GroupLikelihood
+from saeformula.engines.dispersion.predictor import DispersionPredictor
+from saeformula.engines.dispersion.statistics import AreaSquares
+from saeformula.numerics.arrays import Array
+from saeformula.uncertainty import intervals, mse
+from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod, MseTerms
+from saeformula.uncertainty.resampling import Plan
+
+
+class GroupPredictor(DispersionPredictor[GroupFit]):
+    """The model says nothing of a new area's variance: it is taken to be like a sampled one's."""
+
+    likelihood: GroupLikelihood
+
+    def refit(self, data: AreaSquares) -> GroupFit:
+        """Search from the data alone, as this likelihood can have several maxima."""
+        return self.usable(self.likelihood.fit(data))
+
+    def draw_variances(
+        self, fit: GroupFit, size: int, n_new: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Keep the fitted variances, and give each new area one of them at random."""
+        variances = np.broadcast_to(fit.variances, (size, self.design.m))
+        chosen = rng.integers(self.design.m, size=(size, n_new))
+        return variances, np.take_along_axis(variances, chosen, axis=1)
+
+    def _variances(self, fit: GroupFit) -> Array:
+        typical = fit.variances.mean(axis=1, keepdims=True)
+        return np.where(self.sampled, fit.variances[:, self.slot], typical)
+
+    def squared_scales(self, fit: GroupFit, data: AreaSquares) -> Array:
+        """Return σ̂², or for a new area its mean over the sampled ones."""
+        return self._variances(fit)
+
+    def area_variances(self) -> Array:
+        """Return σ̂²."""
+        return self._variances(self.fit)[0]
+
+    def error_df(self) -> Array:
+        """Return the number of units behind each σ̂²."""
+        sizes = self.likelihood.sizes
+        return np.where(self.sampled, sizes[self.likelihood.groups[self.slot]], sizes.sum())
+
+    def leading_mse(self, fit: GroupFit) -> Array:
+        """Return g1."""
+        return self.unit_mse(fit.ratio) * self._variances(fit)
+
+    def terms(self) -> MseTerms:
+        """Return the nested error terms at each area's own variance."""
+        fit, variances = self.fit, self.area_variances()
+        g1, ratio_variance = self.leading_mse(fit)[0], self.likelihood.ratio_variance(fit)
+        by_ratio = (variances * self.unit_mse_slope()) ** 2 * ratio_variance
+        return MseTerms(
+            g1=g1,
+            g2=self.coefficient_mse(fit)[0],
+            g3=self.ratio_error() * variances,
+            g1_variance=by_ratio + 2 * g1**2 / self.error_df(),
+        )
+
+    def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
+        """Use the t distribution, as an area's MSE rests on a few units."""
+        return self._around(-stdtrit(self.error_df(), alpha / 2) * np.sqrt(mse))
+
+    def _direct_interval(self, alpha: float, plan: Plan) -> Bounds:
+        centre = self.direct(self.data)[0]
+        half_width = -stdtrit(self.error_df(), alpha / 2) * self.direct_se()
+        return centre - half_width, centre + half_width
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """A jackknife would leave out the area whose variance it needs."""
+        return {
+            "analytic": mse.analytic,
+            "bootstrap": mse.bootstrap,
+            "bootstrap-bc": mse.bootstrap_bc,
+            "double-bootstrap": mse.double_bootstrap,
+        }
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """All allow for the few degrees of freedom of σ̂²."""
+        return {
+            "bootstrap": GroupPredictor.calibrated_interval,
+            "mse": intervals.from_mse,
+            "naive": GroupPredictor.t_interval,
+            "direct": GroupPredictor._direct_interval,
+        }

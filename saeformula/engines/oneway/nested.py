@@ -1,0 +1,237 @@
+"""The nested error EBLUP, and the pseudo-EBLUP for survey weights."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import stdtrit
+
+from saeformula.engines.oneway.estimators import Estimator, OneWayFit
+from saeformula.engines.oneway.likelihood import OneWayData
+from saeformula.engines.oneway.predictor import OneWayPredictor, standardise
+from saeformula.engines.oneway.units import UnitStatistics
+from saeformula.numerics.arrays import Array, group_indicator
+from saeformula.numerics.linalg import RowProducts, matvec
+from saeformula.numerics.targets import Target
+from saeformula.uncertainty import mse
+from saeformula.uncertainty.predictor import CmseMethod, MseMethod
+
+
+class NestedErrorPredictor(OneWayPredictor):
+    """The one-way predictor, with the within-area statistics that units give."""
+
+    def __init__(self, estimator: Estimator, units: UnitStatistics, target: Target) -> None:
+        self.units = units
+        slots = np.arange(units.model.m)
+        super().__init__(estimator, self._observed(), target, slots, units.offsets)
+
+    def _observed(self) -> OneWayData:
+        return self.units.data
+
+    def reduce(self, responses: Array) -> OneWayData:
+        """Return the statistics of unit-level ``responses`` (R, N), net of any offset."""
+        return self.units.reduce(responses)
+
+    def unit_means(self, fit: OneWayFit, effects: Array) -> Array:
+        """Return x'β + v for every sampled unit, (R, N)."""
+        area_part = fit.beta @ self.model.x.T + effects
+        return area_part[:, self.units.codes] + fit.beta @ self.units.deviations.T
+
+    def draw_data(self, fit: OneWayFit, effects: Array, rng: np.random.Generator) -> OneWayData:
+        """Draw m normals, a p-variate normal and a chi-square for each replicate."""
+        data = super().draw_data(fit, effects, rng)
+        within = self.units.draw_within(fit.beta, fit.scale, len(effects), rng)
+        return dataclasses.replace(data, within=within)
+
+    def draw_errors(self, effects: Array, rng: np.random.Generator) -> OneWayData:
+        """Draw each unit's error from the within-area residuals."""
+        n = self.units.counts[self.units.codes]
+        pool = standardise(self.units.within_residuals[n > 1] / np.sqrt(1 - 1 / n[n > 1]))
+        errors = np.sqrt(self.fit.scale) * rng.choice(pool, (len(effects), len(n)))
+        return self.reduce(self.unit_means(self.fit, effects) + errors)
+
+    @property
+    def resample_cells(self) -> int:
+        """Residuals are drawn unit by unit."""
+        return max(self.replicate_cells, len(self.units.codes))
+
+    def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> OneWayData:
+        """Keep all of the area's units, not only their mean."""
+        data = super().simulate_given(k, size, rng)
+        if not self.sampled[k]:
+            return data
+        fit = self.fit
+        within = self.units.draw_within_given(self.slot[k], fit.beta[0], fit.scale[0], size, rng)
+        return dataclasses.replace(data, within=within)
+
+    def without(self, areas: Array) -> OneWayData:
+        """Leave out the areas' units too."""
+        return dataclasses.replace(
+            super().without(areas),
+            within=self.units.within_without(areas),
+            n_rows=self.data.n_rows - self.units.counts[areas],
+        )
+
+    def own_scores(self) -> Array:
+        """Add the within-area part of the score for σe²."""
+        scores, scale = super().own_scores(), self.fit.scale[0]
+        squares = self.units.within_squares(self.fit.beta[0])
+        within = (squares / scale - (self.units.counts - 1)) / (2 * scale)
+        scores[:, 1] += self.sampled * within[self.slot]
+        return scores
+
+    def direct_se(self) -> Array:
+        """Return the error of ȳ as an estimate of the target, from a pooled variance.
+
+        At the sample's own covariate means only e contributes, plus the shift (x̄w − x̄)'β that
+        survey weights give ȳ. For a population the variance is that of y within areas.
+        """
+        if self.target.is_default:
+            return np.hypot(super().direct_se(), (self.x - self.c) @ self.fit.beta[0])
+        variance = self.units.within_variance * self.d * self.rest_share
+        return np.where(self.sampled, np.sqrt(variance), np.nan)
+
+    def direct_quantile(self, alpha: float) -> float:
+        """Return the t quantile on the within-area degrees of freedom."""
+        return float(-stdtrit(self.units.within.df[0], alpha / 2))
+
+
+@dataclass(frozen=True)
+class WeightedData(OneWayData):
+    """Adds the weighted area means (R, m) and Σw(x − x̄w)y (R, p)."""
+
+    weighted_means: Array = field(kw_only=True)
+    weighted_cross: Array = field(kw_only=True)
+
+
+class PseudoPredictor(NestedErrorPredictor):
+    """You and Rao's (2002) design-consistent pseudo-EBLUP.
+
+    It shrinks the weighted means, whose variance factor is δ² = Σw²/(Σw)², and β solves
+    Σw(x − (1 − B)x̄w)(y − x'β) = 0. The variances come from the unweighted fit.
+
+    For a finite population the estimate is X̄'β̂ + [f + (1 − f)(1 − B)]·r̄w. The sampled share f
+    takes the weighted mean residual r̄w too: the plain one would bias the estimate by
+    f·(r̄ − r̄w) wherever the weights are informative. A fully counted area keeps its own mean.
+    """
+
+    def __init__(
+        self, estimator: Estimator, units: UnitStatistics, target: Target, weights: Array
+    ) -> None:
+        codes, m = units.codes, units.model.m
+        weights = weights / weights.mean()
+        self._totals = np.bincount(codes, weights)
+        self._averager = group_indicator(codes, m, weights / self._totals[codes])
+        shift = self._averager @ units.deviations
+        self._x = RowProducts(units.model.x + shift)
+        self._square_totals = np.bincount(codes, weights**2)
+        centred = units.deviations - shift[codes]
+        self._weighted = weights[:, None] * centred
+        self._gram, self._square_gram = (
+            centred.T @ self._weighted,
+            self._weighted.T @ self._weighted,
+        )
+        self._square_cross = group_indicator(codes, m, weights) @ self._weighted
+        super().__init__(estimator, units, target)
+
+    def _observed(self) -> OneWayData:
+        return self._weigh(self.units.data, self.units.response[None])
+
+    def _weigh(self, data: OneWayData, responses: Array) -> WeightedData:
+        return WeightedData(
+            data.means,
+            data.n_rows,
+            data.within,
+            weighted_means=(self._averager @ responses.T).T,
+            weighted_cross=responses @ self._weighted,
+        )
+
+    def reduce(self, responses: Array) -> OneWayData:
+        """Add the weighted statistics."""
+        return self._weigh(super().reduce(responses), responses)
+
+    @property
+    def shrunk_design(self) -> tuple[Array, Array]:
+        """The weighted design means, and δ²."""
+        return self._x.x, self._square_totals / self._totals**2
+
+    def shrunk_means(self, data: OneWayData) -> Array:
+        """Return the weighted means."""
+        assert isinstance(data, WeightedData)
+        return data.weighted_means
+
+    def direct(self, data: OneWayData) -> Array:
+        """Return the weighted (Hájek) means."""
+        return super().direct(data) + (self._averager @ self.units.offset_deviations)[self.slot]
+
+    @property
+    def _weighted_share(self) -> Array:
+        """The share of each target that takes r̄w in place of r̄, (K,)."""
+        return self.target.sampled_share * (self.rest_share > 0)
+
+    def predict(self, fit: OneWayFit, data: OneWayData) -> Array:
+        """Return the pseudo-EBLUP."""
+        estimate = super().predict(fit, data)
+        if not self._weighted_share.any():
+            return estimate
+        plain = (data.means - fit.beta @ self.model.x.T)[:, self.slot]
+        return estimate + self._weighted_share * (self.residuals(fit, data) - plain)
+
+    def leading_mse(self, fit: OneWayFit) -> Array:
+        """Add σe²(δ² − 1/n)(f² + 2f(1 − f)(1 − B)), the price of weighting the sampled share."""
+        share, excess = self._weighted_share, self.d - self.model.d[self.slot]
+        loading = share * (share + 2 * self.rest_share * self.direct_weight(fit.ratio))
+        return super().leading_mse(fit) + fit.scale[:, None] * excess * loading
+
+    def coefficient_weights(self, fit: OneWayFit) -> Array:
+        """Add f·(x̄ − x̄w)."""
+        shift = self._weighted_share[:, None] * (self.model.x[self.slot] - self.x)
+        return super().coefficient_weights(fit) + shift
+
+    def restricted_fit(self, ratio: Array) -> OneWayFit:
+        """Estimate β with the weights."""
+        return self._reweigh(super().restricted_fit(ratio), self.data)
+
+    def _reweigh(self, fit: OneWayFit, data: OneWayData) -> OneWayFit:
+        """Replace β̂ by the survey-weighted estimate, with its covariance under the model."""
+        assert isinstance(data, WeightedData)
+        x, d = self.shrunk_design
+        shrinkage = d / (fit.ratio[:, None] + d)
+        loading = self._totals * shrinkage
+        inverse = np.linalg.inv(self._gram + self._x.gram(loading))
+        beta = matvec(inverse, data.weighted_cross + (loading * data.weighted_means) @ x)
+        mixed = (self._square_cross.T * shrinkage[:, None, :]) @ x
+        by_area = self._square_totals * shrinkage**2 + fit.ratio[:, None] * loading**2
+        meat = self._square_gram + mixed + mixed.swapaxes(1, 2) + self._x.gram(by_area)
+        cov = fit.scale[:, None, None] * (inverse @ meat @ inverse)
+        return dataclasses.replace(fit, beta=beta, cov=cov)
+
+    def refit(self, data: OneWayData) -> OneWayFit:
+        """Estimate the variances without the weights, and β with them."""
+        return self._reweigh(super().refit(data), data)
+
+    def oracle_fit(self, data: OneWayData) -> OneWayFit:
+        """Estimate β with the weights, at the fitted variances."""
+        return self._reweigh(self.fit, data)
+
+    def draw_data(self, fit: OneWayFit, effects: Array, rng: np.random.Generator) -> OneWayData:
+        """Draw every unit, as the weighted statistics need."""
+        means = self.unit_means(fit, effects)
+        return self.reduce(means + np.sqrt(fit.scale)[:, None] * rng.standard_normal(means.shape))
+
+    @property
+    def replicate_cells(self) -> int:
+        """Replicates are drawn unit by unit."""
+        return max(super().replicate_cells * self.model.p, len(self.units.codes))
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """The jackknife rests on the predictor being the best one, which this is not."""
+        return {name: m for name, m in super().mse_methods.items() if m is not mse.jackknife}
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The pseudo-EBLUP is not the conditional mean, so the conditional MSEs do not apply."""
+        return {}

@@ -1,0 +1,187 @@
+"""Hierarchical Bayes for the one-way model, by quadrature over the variance ratio.
+
+The prior is flat on β and on λ, and 1/σe² on σe². The marginal posterior of λ is then the
+restricted profile likelihood, and given λ a target is normal, or t if σe² is unknown.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, stdtr
+
+from saeformula.engines.oneway.estimators import Likelihood, OneWayFit, ratio_quadrature
+from saeformula.engines.oneway.likelihood import OneWayData
+from saeformula.engines.oneway.predictor import OneWayPredictor
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.roots import find_roots
+from saeformula.numerics.targets import Target
+from saeformula.uncertainty import intervals, mse
+from saeformula.uncertainty.predictor import (
+    Bounds,
+    CmseMethod,
+    IntervalMethod,
+    MseMethod,
+    MseTerms,
+    Predictor,
+)
+from saeformula.uncertainty.resampling import Plan
+
+_N_NODES = 121
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Nodes λ and their probabilities (R, G), and the fit at the posterior mode of log λ."""
+
+    ratios: Array
+    weights: Array
+    mode: OneWayFit
+    converged: Array
+
+
+class PosteriorPredictor(Predictor[OneWayData, Posterior]):
+    """The posterior mean of the targets of ``given``, which predicts at one value of λ.
+
+    ``given`` uses Li and Lahiri's adjusted REML, whose estimate is the mode of log λ.
+    """
+
+    def __init__(self, given: OneWayPredictor) -> None:
+        self.given, self.data = given, given.data
+        self._reml = Likelihood(given.model, restricted=True)
+        self.fit = self._around(given.fit, given.data)
+
+    def retarget(self, target: Target) -> PosteriorPredictor:
+        """Point the same posterior at other area means."""
+        return PosteriorPredictor(self.given.retarget(target))
+
+    def _around(self, mode: OneWayFit, data: OneWayData) -> Posterior:
+        ratios, weights = ratio_quadrature(self.given.model, mode.ratio, data, _N_NODES)
+        return Posterior(ratios, weights, mode, mode.converged)
+
+    def nodes(self, fit: Posterior, data: OneWayData) -> Iterator[tuple[Array, OneWayFit]]:
+        """Yield each node's probability (R,) and the REML-scaled fit at that λ."""
+        for ratio, weight in zip(fit.ratios.T, fit.weights.T, strict=True):
+            yield weight, self._reml.at(ratio, data)
+
+    @property
+    def error_df(self) -> float:
+        """The degrees of freedom of a target given λ; infinite if the scale is known."""
+        return np.inf if self.data.within is None else self.data.n_rows[0] - self.given.model.p
+
+    @property
+    def inflation(self) -> float:
+        """The variance of a t variable on `error_df`."""
+        return 1 / (1 - 2 / self.error_df)
+
+    def refit(self, data: OneWayData) -> Posterior:
+        """Integrate each replicate's posterior."""
+        return self._around(self.given.refit(data), data)
+
+    def predict(self, fit: Posterior, data: OneWayData) -> Array:
+        """Return the posterior mean."""
+        total = np.zeros((len(fit.weights), len(self.given.slot)))
+        for weight, node in self.nodes(fit, data):
+            total += weight[:, None] * self.given.predict(node, data)
+        return total
+
+    def simulate(
+        self, fit: Posterior, size: int, rng: np.random.Generator
+    ) -> tuple[OneWayData, Array]:
+        """Draw from the model at the posterior mode of log λ."""
+        return self.given.simulate(fit.mode, size, rng)
+
+    def direct(self, data: OneWayData) -> Array:
+        """Return the area means of the sample."""
+        return self.given.direct(data)
+
+    def direct_se(self) -> Array:
+        """Return their standard errors."""
+        return self.given.direct_se()
+
+    def direct_quantile(self, alpha: float) -> float:
+        """Return the quantile of the direct interval."""
+        return self.given.direct_quantile(alpha)
+
+    @property
+    def replicate_cells(self) -> int:
+        """The nodes are visited one at a time."""
+        return max(self.given.replicate_cells, _N_NODES)
+
+    @cached_property
+    def _conditionals(self) -> tuple[Array, Array, Array]:
+        """The mean, g1 and g2 of each target at each node, (G, K)."""
+        given = self.given
+        parts = [
+            (given.predict(node, self.data), given.leading_mse(node), given.coefficient_mse(node))
+            for _, node in self.nodes(self.fit, self.data)
+        ]
+        means, g1, g2 = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return means, g1, g2
+
+    def terms(self) -> MseTerms:
+        """Split the posterior variance into E g1, E g2 and the variance of the BLUP over λ."""
+        (means, g1, g2), weights = self._conditionals, self.fit.weights[0]
+        # An unsampled area's variance holds E σv², which is infinite with few areas.
+        unbounded = ~self.given.sampled & (self.given.model.between_df <= 4)
+        return MseTerms(
+            g1=np.where(unbounded, np.inf, self.inflation * weights @ g1),
+            g2=self.inflation * weights @ g2,
+            g3=weights @ (means - self.estimate) ** 2,
+        )
+
+    def _variance(self, plan: Plan) -> Array:
+        terms = self.terms()
+        return terms.g1 + terms.g2 + terms.g3
+
+    def _conditional_variance(self, targets: Array, plan: Plan) -> Array:
+        return self._variance(plan)[targets]
+
+    def _credible_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Return equal-tailed quantiles of the mixture over the nodes."""
+        (means, g1, g2), weights, df = self._conditionals, self.fit.weights[0], self.error_df
+        scales = np.sqrt(g1 + g2)
+        uncertain = np.flatnonzero(scales.min(axis=0) > 0)
+        unit = np.sqrt(np.exp(weights @ np.log(scales[:, uncertain] ** 2)))
+
+        def quantile(level: float) -> Array:
+            # In u, with θ = estimate + unit·sinh u, one bracket holds any tail.
+            def excess(u: Array, rows: Array) -> Array:
+                k = uncertain[rows]
+                z = (self.estimate[k] + unit[rows] * np.sinh(u) - means[:, k]) / scales[:, k]
+                return weights @ (ndtr(z) if np.isinf(df) else stdtr(df, z)) - level
+
+            rows = np.arange(len(uncertain))
+            low, high = np.full(len(rows), -30.0), np.full(len(rows), 30.0)
+            u = find_roots(excess, low, high, excess(low, rows), excess(high, rows), atol=1e-11)
+            bound = self.estimate.copy()
+            bound[uncertain] += unit * np.sinh(u)
+            return bound
+
+        return quantile(alpha / 2), quantile(1 - alpha / 2)
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """The analytic MSE is the posterior variance."""
+        return {
+            "analytic": PosteriorPredictor._variance,
+            "bootstrap": mse.bootstrap,
+            "double-bootstrap": mse.double_bootstrap,
+        }
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The posterior variance is conditional already."""
+        return {"analytic": PosteriorPredictor._conditional_variance}
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """The credible interval is the default."""
+        return {
+            "posterior": PosteriorPredictor._credible_interval,
+            "mse": intervals.from_mse,
+            "direct": intervals.direct,
+        }

@@ -1,0 +1,406 @@
+"""The EBLUP of the one-way model, its MSE terms and its simulator."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from saeformula.engines.oneway.estimators import Estimator, Likelihood, OneWayFit, ratio_quadrature
+from saeformula.engines.oneway.likelihood import OneWay, OneWayData
+from saeformula.engines.oneway.moments import BestPredictive
+from saeformula.errors import EstimationError, MethodWarning, warn
+from saeformula.numerics.arrays import Array, blocks
+from saeformula.numerics.linalg import RowProducts
+from saeformula.numerics.targets import Target, at_positions
+from saeformula.uncertainty import intervals, mse
+from saeformula.uncertainty.predictor import (
+    Bounds,
+    CmseMethod,
+    IntervalMethod,
+    MseMethod,
+    MseTerms,
+    Predictor,
+    VarianceNodes,
+)
+from saeformula.uncertainty.resampling import Plan
+
+# Enough for P to about 1%, which is all that a cap needs.
+_CAP_NODES = 41
+
+
+class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
+    """Predicts f·ȳ + (1 − f)(c'β + v + ē) by f·ȳ + (1 − f)(c'β̂ + (1 − B)(ȳ − x̄'β̂)).
+
+    Parameters
+    ----------
+    slots : (areas of the sample,) int
+        Each area's position among the m that were fitted, or -1 if it is unsampled.
+    offsets : (m,)
+        The fitted areas' mean offsets, which ``data`` is net of.
+    """
+
+    def __init__(
+        self, estimator: Estimator, data: OneWayData, target: Target, slots: Array, offsets: Array
+    ) -> None:
+        self.estimator, self.data = estimator, data
+        self.model: OneWay = estimator.model
+        self._slots, self._offsets = slots, offsets
+        self.fit = self.refit(data)
+        self._aim(target)
+
+    def _aim(self, target: Target) -> None:
+        for cached in ("estimate", "textbook_terms", "_terms"):
+            vars(self).pop(cached, None)
+        self.target = target
+        self.slot = at_positions(self._slots, target.position, -1)
+        self.sampled = self.slot >= 0
+        self.rest_share = 1 - target.sampled_share
+        self.c = target.rest.exog @ self.model.basis
+        x, d = self.shrunk_design
+        self.x, self.d = x[self.slot], d[self.slot]
+
+    def retarget(self, target: Target) -> Self:
+        """Point the same fit at other area means."""
+        other = copy.copy(self)
+        other._aim(target)
+        return other
+
+    @property
+    def shrunk_design(self) -> tuple[Array, Array]:
+        """The design means and the variance factors d of the means that are shrunk."""
+        return self.model.x, self.model.d
+
+    def shrunk_means(self, data: OneWayData) -> Array:
+        """Return the response means that are shrunk, (R, m)."""
+        return data.means
+
+    def direct_weight(self, ratio: Array) -> Array:
+        """Return 1 − B, (R, K)."""
+        return self.sampled * ratio[:, None] / (ratio[:, None] + self.d)
+
+    def _regression_weight(self, ratio: Array) -> Array:
+        # Not 1 − direct_weight, which loses B to rounding when λ is huge.
+        return np.where(self.sampled, self.d / (ratio[:, None] + self.d), 1.0)
+
+    def _combine(self, data: OneWayData, rest: Array) -> Array:
+        """Return the area means, given the means of the unsampled units net of the offset."""
+        rest = rest + self.target.rest.offset
+        if not self.target.sampled_share.any():
+            return rest
+        own = (data.means + self._offsets)[:, self.slot]
+        return self.target.sampled_share * own + self.rest_share * rest
+
+    def residuals(self, fit: OneWayFit, data: OneWayData) -> Array:
+        """Return ȳ − x̄'β̂, (R, K); meaningless for unsampled areas."""
+        return self.shrunk_means(data)[:, self.slot] - fit.beta @ self.x.T
+
+    def refit(self, data: OneWayData) -> OneWayFit:
+        """Fit every replicate."""
+        return self.estimator.fit(data)
+
+    def effects(self, fit: OneWayFit, data: OneWayData) -> tuple[Array, Array]:
+        """Return v̂ and B, each (R, K)."""
+        effects = self.direct_weight(fit.ratio) * self.residuals(fit, data)
+        return effects, self._regression_weight(fit.ratio)
+
+    def predict(self, fit: OneWayFit, data: OneWayData) -> Array:
+        """Return the EBLUP."""
+        effects = self.direct_weight(fit.ratio) * self.residuals(fit, data)
+        return self._combine(data, fit.beta @ self.c.T + effects)
+
+    def direct(self, data: OneWayData) -> Array:
+        """Return the area means of the sample."""
+        return at_positions(self.shrunk_means(data) + self._offsets, self.slot, np.nan)
+
+    def direct_se(self) -> Array:
+        """Return √(s·d)."""
+        return np.where(self.sampled, np.sqrt(self.fit.scale * self.d), np.nan)
+
+    @property
+    def replicate_cells(self) -> int:
+        """Areas, or the normal equations if those are larger."""
+        return max(self.model.m, len(self.slot), self.model.p**2)
+
+    def truth(self, fit: OneWayFit, data: OneWayData, effects: Array, fresh: Array) -> Array:
+        """Return the true targets from the sampled areas' ``effects`` (R, m).
+
+        ``fresh`` (R, K) has mean 0 and variance 1. It supplies what the sample does not share:
+        an unsampled area's effect, and the mean error of the unsampled units.
+        """
+        size = self.target.rest_size
+        noise = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
+        spread = np.sqrt(fit.scale[:, None] * (noise + fit.ratio[:, None] * ~self.sampled))
+        rest = fit.beta @ self.c.T + at_positions(effects, self.slot) + spread * fresh
+        return self._combine(data, rest)
+
+    def draw_data(self, fit: OneWayFit, effects: Array, rng: np.random.Generator) -> OneWayData:
+        """Draw the statistics, given the area effects (R, m)."""
+        errors = np.sqrt(fit.scale[:, None] * self.model.d) * rng.standard_normal(effects.shape)
+        return OneWayData(fit.beta @ self.model.x.T + effects + errors, self.data.n_rows)
+
+    def _draw_effects(self, fit: OneWayFit, size: int, rng: np.random.Generator) -> Array:
+        return np.sqrt(fit.sigma2_v[:, None]) * rng.standard_normal((size, self.model.m))
+
+    def simulate(
+        self, fit: OneWayFit, size: int, rng: np.random.Generator
+    ) -> tuple[OneWayData, Array]:
+        """Draw normal effects and errors."""
+        effects = self._draw_effects(fit, size, rng)
+        data = self.draw_data(fit, effects, rng)
+        return data, self.truth(fit, data, effects, rng.standard_normal((size, len(self.slot))))
+
+    def draw_errors(self, effects: Array, rng: np.random.Generator) -> OneWayData:
+        """Do as `draw_data` at the observed fit, with errors drawn from the residuals."""
+        pool = self._standardised_residuals()
+        errors = np.sqrt(self.model.d) * rng.choice(pool, effects.shape)
+        return OneWayData(self.fit.beta @ self.model.x.T + effects + errors, self.data.n_rows)
+
+    def _standardised_residuals(self) -> Array:
+        x, d = self.shrunk_design
+        resid = self.shrunk_means(self.data)[0] - x @ self.fit.beta[0]
+        return standardise(resid / np.sqrt(self.fit.ratio + d))
+
+    def resample(self, size: int, rng: np.random.Generator) -> tuple[OneWayData, Array]:
+        """Draw effects and errors from residuals rescaled to the fitted variances."""
+        pool = self._standardised_residuals()
+        effects = np.sqrt(self.fit.sigma2_v) * rng.choice(pool, (size, self.model.m))
+        data = self.draw_errors(effects, rng)
+        shape = (size, len(self.slot))
+        # A sampled area's fresh part is a mean of many errors, and so is normal.
+        fresh = np.where(self.sampled, rng.standard_normal(shape), rng.choice(pool, shape))
+        return data, self.truth(self.fit, data, effects, fresh)
+
+    def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> OneWayData:
+        """Draw data, and put back the observed mean of target ``k``'s area."""
+        data = self.draw_data(self.fit, self._draw_effects(self.fit, size, rng), rng)
+        if self.sampled[k]:
+            data.means[:, self.slot[k]] = self.data.means[0, self.slot[k]]
+        return data
+
+    @property
+    def n_sampled_areas(self) -> int:
+        """The number of areas fitted."""
+        return self.model.m
+
+    def without(self, areas: Array) -> OneWayData:
+        """Return the observed data once for each of ``areas``, with that area left out."""
+        keep = np.arange(self.model.m) != areas[:, None]
+        return dataclasses.replace(self.data, keep=keep, n_rows=self.data.n_rows - 1)
+
+    def refit_without(self, areas: Array) -> OneWayFit:
+        """Refit without each of ``areas``."""
+        data = self.without(areas)
+        gram = self.model.rows.gram(data.masked(1 / self.model.d if data.within else np.ones(1)))
+        smallest = np.linalg.eigvalsh(gram + (data.within.gram if data.within else 0))[:, 0]
+        no_error_df = data.within is not None and data.within.df.min() < 1
+        if (
+            smallest.min() < 1e-10
+            or self.model.between_df <= self.estimator.least_df
+            or no_error_df
+        ):
+            raise EstimationError(
+                "The jackknife leaves out each area in turn, and without one of them the model "
+                "cannot be fitted (a level may occur in that area only). Use mse('bootstrap-bc')."
+            )
+        return self.refit(data)
+
+    def leading_mse(self, fit: OneWayFit) -> Array:
+        """Return g1 = (1 − f)²(σv²B + σe²/(N − n))."""
+        shrunk = self.rest_share**2 * fit.ratio[:, None] * self._regression_weight(fit.ratio)
+        return fit.scale[:, None] * (shrunk + self.target.rest_noise)
+
+    def coefficient_weights(self, fit: OneWayFit) -> Array:
+        """Return the estimate's derivative in β̂, (1 − f)(c − (1 − B)x̄), as (R, K, p)."""
+        # Written as (c − x̄) + Bx̄, which keeps B from rounding when λ is huge.
+        weight, gap = self._regression_weight(fit.ratio), self.c - self.x * self.sampled[:, None]
+        return self.rest_share[:, None] * (gap + (weight * self.sampled)[..., None] * self.x)
+
+    def coefficient_mse(self, fit: OneWayFit) -> Array:
+        """Return g2 = d'Cov(β̂)d, with d the `coefficient_weights`."""
+        if len(fit.ratio) == 1 or self.target.sampled_share.any() or (self.c != self.x).any():
+            weights = self.coefficient_weights(fit)
+            return np.einsum("...p,...p->...", weights @ fit.cov, weights)
+        return self._regression_weight(fit.ratio) ** 2 * RowProducts(self.x).quadratic(fit.cov)
+
+    def _loadings(self, fit: OneWayFit) -> Array:
+        values, vectors = np.linalg.eigh(fit.cov)
+        return self.coefficient_weights(fit) @ (vectors * np.sqrt(np.abs(values))[:, None])
+
+    def coefficient_loadings(self) -> Array | None:
+        """Return the `coefficient_weights` times a root of Cov(β̂)."""
+        return None if isinstance(self.estimator, BestPredictive) else self._loadings(self.fit)[0]
+
+    def restricted_fit(self, ratio: Array) -> OneWayFit:
+        """Fit β and s to the observed data at each ``ratio``, as REML would."""
+        return Likelihood(self.model, restricted=True).at(ratio, self.data)
+
+    def variance_nodes(self) -> Iterator[VarianceNodes]:
+        """Integrate over λ with a flat prior, if there are enough areas for that."""
+        model, data = self.model, self.data
+        df = np.inf if data.within is None else data.n_rows[0] - model.p
+        if model.between_df <= 2:
+            return
+        mode = Likelihood(model, restricted=True, adjustment="ll").fit(data)
+        (ratios,), (weights,) = ratio_quadrature(model, mode.ratio, data, _CAP_NODES)
+        # An unsampled area's error holds E σv², which is infinite with few areas.
+        diverges = np.where(~self.sampled & (model.between_df <= 4), np.nan, 0.0)
+        inflation = 1 / (1 - 2 / df)
+        used = np.flatnonzero(weights * np.maximum(ratios / mode.ratio, 1) > 1e-9)
+        for part in blocks(len(used), self.replicate_cells * model.p):
+            fit = self.restricted_fit(ratios[used[part]])
+            yield VarianceNodes(
+                weights[used[part]],
+                self.predict(fit, data),
+                inflation * self.leading_mse(fit) + diverges,
+                np.sqrt(inflation) * self._loadings(fit),
+            )
+
+    def oracle_mse(self, fit: OneWayFit) -> Array:
+        """Return g1 + g2, the MSE of the BLUP."""
+        return self.leading_mse(fit) + self.coefficient_mse(fit)
+
+    def oracle_fit(self, data: OneWayData) -> OneWayFit:
+        """Estimate β alone, at the fitted variances."""
+        return self.estimator.at(self.fit.ratio, data, self.fit.scale)
+
+    def oracle_predict(self, data: OneWayData) -> Array:
+        """Return the BLUP at the fitted variances."""
+        return self.predict(self.oracle_fit(data), data)
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """The covariance and bias of the estimated (σv², σe²)."""
+        return self.estimator.moments(self.fit, self.data)
+
+    def _g1_gradient(self) -> Array:
+        """Return the derivatives of (1 − f)²σv²B in (σv², σe²), (K, 2)."""
+        ratio = self.fit.ratio
+        parts = [self._regression_weight(ratio)[0] ** 2, self.direct_weight(ratio)[0] ** 2 * self.d]
+        return self.rest_share[:, None] ** 2 * np.column_stack(parts)
+
+    @cached_property
+    def textbook_terms(self) -> MseTerms:
+        """The terms of Prasad and Rao (1990), with Datta and Lahiri's (2000) bias."""
+        fit, (covariance, bias) = self.fit, self.moments
+        contrast = np.array([1.0, -fit.ratio[0]])
+        lever = self.sampled * (self.rest_share * self.d) ** 2 / (fit.ratio + self.d) ** 3
+        gradient = self._g1_gradient()
+        whole = gradient + np.outer(self.target.rest_noise, [0.0, 1.0])
+        return MseTerms(
+            g1=self.leading_mse(fit)[0],
+            g2=self.coefficient_mse(fit)[0],
+            g3=lever * (contrast @ covariance @ contrast) / fit.scale,
+            bias=gradient @ bias,
+            g1_variance=np.einsum("kj,kj->k", whole @ covariance, whole),
+        )
+
+    @cached_property
+    def _terms(self) -> MseTerms:
+        """Bound g3 by the larger of what `integrated_mse` leaves for it, and 2B²·Var(ȳ).
+
+        The second is the most that g3 can be when a likelihood estimates σv².
+        """
+        terms, fit = self.textbook_terms, self.fit
+        most = 2.000001 * fit.scale * (self.rest_share * self.d) ** 2 / (fit.ratio + self.d)
+        if (terms.g3 <= most).all():
+            return terms
+        if (integrated := self.integrated_mse()) is not None:
+            most = np.fmax(most, (integrated - terms.g1 - terms.g2) / 2)
+        return terms.bounded(most)
+
+    def terms(self) -> MseTerms:
+        """Return the `textbook_terms`, with g3 bounded."""
+        return super().terms() if isinstance(self.estimator, BestPredictive) else self._terms
+
+    def own_scores(self) -> Array:
+        """Return each area's term of the log-likelihood's derivative in (σv², σe²), (K, 2)."""
+        precision = 1 / (self.fit.scale * (self.fit.ratio + self.d))
+        resid = self.residuals(self.fit, self.data)[0]
+        between = self.sampled * precision * (precision * resid**2 - 1) / 2
+        return np.column_stack([between, between * self.d])
+
+    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+        """Return g1 + g2 + g3 + g3ᶜ − ∇g1'(b + V·sᵢ), with g3ᶜ = g3·r²/Var(ȳ)."""
+        terms, fit = self._terms, self.fit
+        size = self.residuals(fit, self.data)[0] ** 2 / (fit.scale * (fit.ratio + self.d))
+        pull = np.einsum("kj,kj->k", self._g1_gradient() @ self.moments[0], self.own_scores())
+        bias = terms.bias + pull - terms.g3 * (1 + size)
+        return mse.bias_corrected((terms.g1 + terms.g2)[targets], bias[targets])
+
+    def with_estimator(self, estimator: Estimator) -> Self:
+        """Return the predictor of the same targets under another estimator."""
+        other = copy.copy(self)
+        vars(other).pop("moments", None)
+        other.estimator = estimator
+        other.fit = other.refit(self.data)
+        return other.retarget(self.target)
+
+    def _corrected_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Widen by the second-order terms, which `terms` withholds from the best predictor.
+
+        They assume the regression, so they are no MSE for a method meant to doubt it. Its
+        bootstrap assumes the regression too, and an interval from that covers too little.
+        """
+        half = intervals.corrected_half_width(self._terms, self.integrated_mse(), alpha)
+        return self.within_support(self.estimate - half, self.estimate + half)
+
+    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Calibrate (θ − θ̂)/√g1, under an estimator that keeps g1 positive."""
+        if self.estimator.always_positive:
+            return intervals.bootstrap(self, alpha, plan)
+        adjustment = "ll" if self.model.between_df > 2 else "yl"
+        warn(
+            "The bootstrap interval needs a strictly positive area variance, so it is built on "
+            f"adjusted REML ('reml-{adjustment}'), not on this fit's own estimate.",
+            MethodWarning,
+        )
+        adjusted = self.with_estimator(Likelihood(self.model, True, adjustment))
+        return intervals.bootstrap(adjusted, alpha, plan)
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """The observed best predictor has no analytic MSE, and no exact g1 + g2 to correct."""
+        methods: dict[str, MseMethod] = {
+            "analytic": mse.analytic,
+            "bootstrap": mse.bootstrap,
+            "bootstrap-bc": mse.bootstrap_bc,
+            "double-bootstrap": mse.double_bootstrap,
+            "jackknife": mse.jackknife,
+            "nonparametric": mse.nonparametric,
+        }
+        if isinstance(self.estimator, BestPredictive):
+            del methods["analytic"], methods["jackknife"]
+        return methods
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The analytic form rests on the likelihood's score."""
+        resampled: dict[str, CmseMethod] = {"bootstrap-bc": mse.conditional_bootstrap_bc}
+        if self.estimator.is_likelihood:
+            return {"analytic": OneWayPredictor._analytic_cmse, **resampled}
+        return resampled
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """Every estimator has the same intervals."""
+        return {
+            "corrected": OneWayPredictor._corrected_interval,
+            "mse": intervals.from_mse,
+            "bootstrap": OneWayPredictor._bootstrap_interval,
+            "naive": intervals.naive,
+            "direct": intervals.direct,
+        }
+
+
+def standardise(values: Array) -> Array:
+    """Centre ``values`` and scale them to variance 1."""
+    centred = values - values.mean()
+    spread = centred.std()
+    if not spread > 0:
+        raise EstimationError("The residuals are all equal, so use mse('bootstrap') instead.")
+    return centred / spread

@@ -1,0 +1,247 @@
+"""The EBLUP of a spatial model, its simulators and its bootstrap estimators of the MSE."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from saeformula.engines.sar.estimator import Estimator
+from saeformula.engines.sar.information import Sweep, correlation_scales, invert_free
+from saeformula.engines.sar.likelihood import Solution
+from saeformula.numerics.arrays import Array
+from saeformula.uncertainty import intervals, mse, resampling
+from saeformula.uncertainty.predictor import IntervalMethod, MseMethod, Predictor
+from saeformula.uncertainty.resampling import Plan
+
+# Beyond this many areas the expected information, of quadratic cost, is too slow for summary().
+QUICK_SWEEP = 5_000
+
+
+@dataclass(frozen=True)
+class SarData:
+    """The responses (R, n, T) less a fixed centre, and zero where nothing was observed."""
+
+    y: Array
+
+
+@dataclass(frozen=True)
+class SarFit:
+    """The ``solution`` at the estimates, whose factor is kept for the MSE, and which converged."""
+
+    solution: Solution
+    converged: Array
+
+    @property
+    def psi(self) -> Array:
+        """The variance parameters, (R, k)."""
+        return self.solution.psi
+
+
+@dataclass(frozen=True)
+class Cells:
+    """K targets c'β + offset + v + u: their ``area`` and ``period``, ``exog`` c and ``offset``."""
+
+    area: Array
+    period: Array
+    exog: Array
+    offset: Array
+
+    def pick(self, grid: Array) -> Array:
+        """Select the targets' cells from ``grid`` (R, n, T, ...)."""
+        return grid[:, self.area, self.period]
+
+
+class SarPredictor(Predictor[SarData, SarFit]):
+    """Predicts c'β + v + u by c'β̂ + v̂ + û.
+
+    Parameters
+    ----------
+    centre : (n, T)
+        What was subtracted from the responses: the offset and the least-squares fit.
+    psi, converged : (1, k), (1,)
+        The observed fit.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        data: SarData,
+        centre: Array,
+        cells: Cells,
+        psi: Array,
+        converged: Array,
+    ) -> None:
+        self.estimator, self.model = estimator, estimator.model
+        self.data, self.centre, self.cells = data, centre, cells
+        self.solution = Solution(self.model, psi, data.y)
+        self.fit = SarFit(self.solution, converged)
+
+    def aimed_at(self, cells: Cells) -> Self:
+        """Point the same fit at other cells. Areas past the end of the map become islands."""
+        extra = max(0, cells.area.max() + 1 - self.model.process.n)
+        estimator = Estimator(self.model.with_islands(extra)) if extra else self.estimator
+        padding = [(0, extra), (0, 0)]
+        data = SarData(np.pad(self.data.y, [(0, 0), *padding]))
+        centre = np.pad(self.centre, padding)
+        return type(self)(estimator, data, centre, cells, self.fit.psi, self.fit.converged)
+
+    def refit(self, data: SarData) -> SarFit:
+        """Fit every replicate."""
+        psi, converged = self.estimator.refit(data.y, self.fit.psi)
+        return SarFit(Solution(self.model, psi, data.y), converged)
+
+    def _combine(self, beta: Array, effects: Array) -> Array:
+        return beta @ self.cells.exog.T + self.cells.offset + self.cells.pick(effects)
+
+    def predict(self, fit: SarFit, data: SarData) -> Array:
+        """Return the BLUP at the variance parameters of ``fit``."""
+        own = fit.solution.y is data.y
+        solution = fit.solution if own else Solution(self.model, fit.psi, data.y)
+        return self._combine(solution.beta, solution.cell_effects)
+
+    def direct(self, data: SarData) -> Array:
+        """Return the direct estimates."""
+        return self.cells.pick(np.where(self.model.within.observed, data.y + self.centre, np.nan))
+
+    def direct_se(self) -> Array:
+        """Return √D."""
+        return np.sqrt(self.cells.pick(self.model.within.variances[None])[0])
+
+    def unborrowed(self) -> tuple[Array, Array]:
+        """Return the MSE of θ̃ = y + (c − x)'β̂, and θ̃ − θ̂; NaN if unsampled."""
+        cells, solution = self.cells, self.solution
+        gap = cells.exog - cells.pick(self.model.x[None])[0]
+        resid = self.data.y - self.model.x @ solution.beta[0]
+        shift = cells.pick(resid - solution.cell_effects)[0]
+        return self.direct_se() ** 2 + ((gap @ solution.cov[0]) * gap).sum(axis=1), shift
+
+    @property
+    def replicate_cells(self) -> int:
+        """The design, the blocks of the periods, or a share of the factor."""
+        n, n_periods, p = self.model.x.shape
+        return max(n * n_periods * max(p, n_periods) // 2, self.model.process.pattern.cells // 4)
+
+    def _draw(
+        self, fit: SarFit, size: int, draws: list[Callable[[Any], Array]]
+    ) -> tuple[SarData, Array]:
+        """Build data from three sources of unit variance: errors, and the effects' innovations."""
+        within, shape = self.model.within, (size, *self.model.x.shape[:2])
+        spatial = self.model.process.spread(fit.psi[:, 1], draws[1](shape[:2]))
+        effects = (np.sqrt(fit.psi[:, :1]) * spatial)[..., None]
+        if within.n_parameters:
+            effects = effects + within.spread(fit.psi[:, 2:], draws[2](shape))
+        y = np.einsum("ntp,rp->rnt", self.model.x, fit.solution.beta) + effects
+        y += np.sqrt(within.variances) * draws[0](shape)
+        return SarData(np.where(within.observed, y, 0.0)), self._combine(fit.solution.beta, effects)
+
+    def simulate(self, fit: SarFit, size: int, rng: np.random.Generator) -> tuple[SarData, Array]:
+        """Draw normal effects and errors."""
+        return self._draw(fit, size, [rng.standard_normal] * 3)
+
+    @abstractmethod
+    def residual_pools(self) -> list[Array]:
+        """Return standardised errors, spatial innovations, and any innovations over time."""
+
+    @cached_property
+    def _pools(self) -> list[Array]:
+        return self.residual_pools()
+
+    def resample(self, size: int, rng: np.random.Generator) -> tuple[SarData, Array]:
+        """Draw errors and innovations from the `residual_pools`."""
+        draws: list[Any] = [partial(rng.choice, pool) for pool in self._pools]
+        return self._draw(self.fit, size, draws)
+
+    def coefficient_mse(self, solution: Solution) -> Array:
+        """Return g2 = d'Cov(β̂)d, where d is c less the BLUP of the effects applied to X."""
+        lever = self.cells.exog - self.cells.pick(solution.random_parts)[..., :-1]
+        return np.einsum("rkp,rkp->rk", lever @ solution.cov, lever)
+
+    def leading_mse(self, fit: SarFit) -> Array:
+        """Return g1."""
+        return self.cells.pick(fit.solution.leading_mse)
+
+    def oracle_mse(self, fit: SarFit) -> Array:
+        """Return g1 + g2, the MSE of the BLUP."""
+        solution = fit.solution
+        return self.cells.pick(solution.leading_mse) + self.coefficient_mse(solution)
+
+    def pivot(self, fit: SarFit, data: SarData, truth: Array) -> Array:
+        """Return (θ − θ̂)/√(g1 + g2), which stays finite where a variance is estimated as zero."""
+        error, spread = truth - self.predict(fit, data), np.sqrt(self.oracle_mse(fit))
+        return np.divide(error, spread, out=np.zeros(error.shape), where=spread > 0)
+
+    def invert_pivot(self, quantile: Array) -> Array:
+        """Undo `pivot`."""
+        return self.estimate + quantile * np.sqrt(self.oracle_mse(self.fit)[0])
+
+    @cached_property
+    def sweep(self) -> Sweep:
+        """The pass over M⁻¹ that the expected information and the analytic MSE share."""
+        return Sweep(self.solution)
+
+    def standard_errors(self) -> Array:
+        """Return those of ψ̂; NaN for the correlation of effects that have no variance."""
+        scales = correlation_scales(self.fit.psi[0])
+        if self.model.process.n <= QUICK_SWEEP:
+            information = self.sweep.information(self.model.restricted) * np.outer(scales, scales)
+        else:
+            information = self.estimator.observed_information(self.data.y, self.fit.psi)
+        return np.where(scales > 0, np.sqrt(np.diag(invert_free(information, scales > 0))), np.nan)
+
+    def _errors_and_gaps(
+        self, draw: Callable[..., Any], size: int, rng: np.random.Generator
+    ) -> mse.Replicates:
+        data, truth = draw(size, rng)
+        fit = self.refit(data)
+        estimate = self.predict(fit, data)
+        gap = estimate - self.oracle_predict(data)
+        return fit.converged, [(estimate - truth) ** 2, self.oracle_mse(fit), gap**2]
+
+    def bootstrap_pair(self, plan: Plan, parametric: bool) -> tuple[Array, Array]:
+        """Return the plain and the bias-corrected bootstrap MSE from one set of replicates.
+
+        They are E*(θ̂* − θ*)² and 2g − E*g* + E*(θ̂* − θ̃*)², with g = g1 + g2 and θ̃* the BLUP at
+        the fitted variance parameters (Molina, Salvati and Pratesi 2009).
+        """
+        draw = partial(self.simulate, self.fit) if parametric else self._prepared().resample
+        replicate = partial(self._errors_and_gaps, draw)
+        plain, mean_known, gap = resampling.replicate_means(replicate, plan, self.replicate_cells)
+        known = self.oracle_mse(self.fit)[0]
+        return plain, mse.bias_corrected(known, mean_known - known) + gap
+
+    def _prepared(self) -> Self:
+        """Compute the pools now, so that workers receive them instead of computing them again."""
+        _ = self._pools
+        return self
+
+    def _nonparametric(self, plan: Plan) -> Array:
+        return mse.nonparametric(self._prepared(), plan)
+
+    def _nonparametric_bc(self, plan: Plan) -> Array:
+        return self.bootstrap_pair(plan, parametric=False)[1]
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """There is no jackknife, as the areas are not independent."""
+        return {
+            "bootstrap-bc": mse.bootstrap_bc,
+            "bootstrap": mse.bootstrap,
+            "double-bootstrap": mse.double_bootstrap,
+            "nonparametric": SarPredictor._nonparametric,
+            "nonparametric-bc": SarPredictor._nonparametric_bc,
+        }
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """The naive interval counts g2, as `pivot` does."""
+        return {
+            "mse": intervals.from_mse,
+            "bootstrap": intervals.bootstrap,
+            "naive": intervals.naive,
+            "direct": intervals.direct,
+        }

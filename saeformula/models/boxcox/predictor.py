@@ -1,0 +1,425 @@
+"""The Box-Cox mixed model's power, its back-transformed EBLUP and its simulator.
+
+The working scale is h((y + shift)/g, λ), where g is a typical value of y + shift.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri_exp
+
+from saeformula.engines.slopes.likelihood import MixedEstimator, MixedFit, MixedGls
+from saeformula.engines.slopes.predictor import MixedPredictor
+from saeformula.engines.slopes.statistics import MixedData
+from saeformula.errors import MethodWarning, count, warn
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.power import PULLS, PowerEstimate, Residuals, estimate_power
+from saeformula.numerics.quadrature import normal_expectation
+from saeformula.numerics.targets import Target
+from saeformula.numerics.transforms import BOX_COX, Power
+from saeformula.uncertainty import intervals, mse
+from saeformula.uncertainty.predictor import (
+    Bounds,
+    CmseMethod,
+    IntervalMethod,
+    MseMethod,
+    MseTerms,
+    Predictor,
+)
+from saeformula.uncertainty.resampling import Plan
+
+# The ratio of the bootstrap MSE to the known-power one beyond which it is questioned.
+_INFLATION = 4
+_PIVOT_AT_POLE = 6.0
+# The standard error of a power that the data hardly determine.
+_LARGEST_ERROR = 1.5
+
+
+@dataclass(frozen=True)
+class Units:
+    """What is added to the response, and log g."""
+
+    shift: float
+    centre: float
+
+    def logs(self, response: Array) -> Array:
+        """Return log((y + shift)/g)."""
+        with np.errstate(divide="ignore"):
+            return np.log(response + self.shift) - self.centre
+
+    def response(self, working: Array, power: Power) -> Array:
+        """Return the y of values on the working scale; −shift or ∞ beyond its range."""
+        with np.errstate(over="ignore"):
+            return np.exp(BOX_COX.to_log(working, power) + self.centre) - self.shift
+
+
+@dataclass(frozen=True)
+class BoxCoxData:
+    """Every unit's `Units.logs`, (R, N). No fewer numbers are sufficient for λ."""
+
+    logs: Array
+
+
+@dataclass(frozen=True)
+class BoxCoxFit:
+    """λ (R,), and the linear model on its working scale."""
+
+    power: Array
+    linear: MixedFit
+
+    @property
+    def converged(self) -> Array:
+        """(R,) flags."""
+        return self.linear.converged
+
+
+@dataclass(frozen=True)
+class PowerRule:
+    """Estimates λ by ``criterion``, with ``estimator`` fitting the linear model at each λ."""
+
+    criterion: str
+    estimator: MixedEstimator
+
+    def _residuals(self, ratio: Array) -> Residuals:
+        """Fit from the ratios Λ (R, q, q), and leave the fitted ones in their place."""
+        design = self.estimator.design
+
+        def residuals(responses: Array, rows: Array) -> tuple[Array, Array]:
+            data, within = design.split(responses)
+            found = self.estimator.climb(data, ratio[rows])
+            ratio[rows] = found.matrix
+            gls = MixedGls(design, ratio[rows], data)
+            within -= np.where(found.converged[:, None], gls.step, np.nan) @ design.deviations.T
+            precision = gls.df(False) / gls.rss
+            weighted = (within + design.expand(gls.weighted_resid)) * precision[:, None]
+            return within + design.expand(gls.resid), weighted
+
+        return residuals
+
+    def follow(self, logs: Array, power: Power, ratio: Array) -> tuple[PowerEstimate, Array]:
+        """Return λ̂ and Λ̂ for ``logs`` (R, N), starting from ``power`` and ``ratio`` (1, q, q)."""
+        ratio = np.repeat(ratio, len(logs), axis=0)
+        return estimate_power(BOX_COX, logs, self._residuals(ratio), self.criterion, power), ratio
+
+    def standard_error(self, logs: Array, power: float, ratio: Array) -> float:
+        """Return that of λ̂ for one data set (1, N), from its equation's slope and variance.
+
+        The skewness of normal residuals with correlations ρ has variance 6ΣΣρ³/N².
+        """
+        powers, n = power + np.array([-0.05, 0.05]), self.estimator.design.counts
+        residuals = self._residuals(np.repeat(ratio, 2, axis=0))
+        pull = PULLS[self.criterion](BOX_COX, logs.repeat(2, 0), residuals, powers, np.arange(2))
+        slope, shared = (pull[0] - pull[1]) / 0.1, 1 - 1 / (1 + np.trace(ratio[0]))
+        if not slope > 0:
+            return _LARGEST_ERROR
+        spread = np.sqrt(6 * (n + n * (n - 1) * shared**3).sum()) / n.sum()
+        error = 1 / np.sqrt(n.sum() * slope) if self.criterion == "ml" else spread / slope
+        return min(float(error), _LARGEST_ERROR)
+
+    def search(self, logs: Array) -> PowerEstimate:
+        """Estimate λ for one data set (1, N); again if Λ then has a higher maximum elsewhere."""
+
+        def best_ratio(power: Power) -> Array:
+            data = self.estimator.design.reduce(BOX_COX.from_log(logs, power))
+            return self.estimator.search(data).ratio
+
+        found, followed = self.follow(logs, 0.0, best_ratio(0.0))
+        if np.isnan(found.power[0]):
+            return found
+        best = best_ratio(found.power)
+        if np.abs(best - followed).max() <= 1e-4 * (1 + np.abs(best).max()):
+            return found
+        return self.follow(logs, found.power, best)[0]
+
+
+class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
+    """Predicts h⁻¹(μ, λ) by h⁻¹(μ̂, λ̂), where ``linear`` predicts μ on the working scale.
+
+    ``rule`` is ``None`` if the power is given.
+    """
+
+    reports_cmse = True
+
+    def __init__(
+        self,
+        linear: MixedPredictor,
+        units: Units,
+        logs: Array,
+        power: float,
+        rule: PowerRule | None,
+    ) -> None:
+        self.linear, self.units, self.power, self.rule = linear, units, power, rule
+        self.data, self.fit = BoxCoxData(logs[None]), BoxCoxFit(np.array([power]), linear.fit)
+        self.support = (0.0 - units.shift, np.inf)
+
+    def _around(self, linear: MixedPredictor) -> BoxCoxPredictor:
+        return BoxCoxPredictor(linear, self.units, self.data.logs[0], self.power, self.rule)
+
+    def retarget(self, target: Target) -> BoxCoxPredictor:
+        """Point the same fit at other area means."""
+        other = self._around(self.linear.retarget(target))
+        warn_beyond_range(other.linear.estimate, self.power, "area")
+        return other
+
+    def _statistics(self, data: BoxCoxData, power: Array) -> MixedData:
+        working = BOX_COX.from_log(data.logs, power[:, None])
+        return self.linear.design.reduce(working - self.linear.offset)
+
+    def refit(self, data: BoxCoxData) -> BoxCoxFit:
+        """Estimate λ again, unless it is given. A replicate with no root stops at the limit."""
+        power, start = self.fit.power, self.fit.linear.ratio
+        if self.rule is not None:
+            estimate, followed = self.rule.follow(data.logs, power, start)
+            # The adjusted likelihood is zero at a singular Λ, where the search may have ended.
+            power, start = estimate.power, start if self.linear.estimator.adjustment else followed
+        found = np.isfinite(power)
+        power = np.where(found, power, self.power)
+        linear = self.linear.estimator.fit(self._statistics(data, power), start)
+        return BoxCoxFit(power, dataclasses.replace(linear, converged=linear.converged & found))
+
+    @cached_property
+    def _near_pole(self) -> Array:
+        """Flags of the targets that a negative power often sends to infinity, (K,)."""
+        linear, fit = self.linear, self.fit.linear
+        prior = ((fit.factor[0].T @ linear.d) ** 2).sum(axis=0) + linear.target.rest_noise
+        high = fit.beta[0] @ linear.c + linear.target.rest.offset + 4 * np.sqrt(fit.scale * prior)
+        return (self.power < 0) & BOX_COX.outside(np.maximum(high, linear.estimate), self.power)
+
+    def _targets(self, working: Array, power: Array) -> Array:
+        """Return h⁻¹. A stray replicate beyond the pole gets NaN, to be left out and counted."""
+        values = self.units.response(working, power[:, None])
+        return np.where(np.isinf(values) & ~self._near_pole, np.nan, values)
+
+    def predict(self, fit: BoxCoxFit, data: BoxCoxData) -> Array:
+        """Return h⁻¹ of the EBLUP."""
+        working = self.linear.predict(fit.linear, self._statistics(data, fit.power))
+        return self._targets(working, fit.power)
+
+    def direct(self, data: BoxCoxData) -> Array:
+        """Return h⁻¹ of the area means of h(y), at the observed power."""
+        means = self.linear.direct(self._statistics(data, self.fit.power))
+        return self.units.response(means, self.power)
+
+    def _stretch(self, values: Array) -> Array:
+        """Return the derivative of the response in the working scale, at responses ``values``."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.exp(self.units.centre + (1 - self.power) * self.units.logs(values))
+
+    def direct_se(self) -> Array:
+        """Carry the linear model's over by the delta method."""
+        return self.linear.direct_se() * self._stretch(self.direct(self.data)[0])
+
+    def direct_quantile(self, alpha: float) -> float:
+        """Return the linear model's."""
+        return self.linear.direct_quantile(alpha)
+
+    def terms(self) -> MseTerms:
+        """Carry the linear model's over by the delta method, with λ taken as known."""
+        terms, factor = self.linear.terms(), self._stretch(self.estimate) ** 2
+        return MseTerms(factor * terms.g1, factor * terms.g2, factor * terms.g3)
+
+    @property
+    def replicate_cells(self) -> int:
+        """Replicates are drawn unit by unit."""
+        return self.linear.resample_cells
+
+    def _complete(
+        self, fit: BoxCoxFit, effects: Array, errors: Array, rng: np.random.Generator
+    ) -> tuple[BoxCoxData, Array]:
+        """Build data and targets. An error that leaves the range of h is drawn again within it."""
+        linear, power = self.linear, fit.power[:, None]
+        means = linear.design.unit_means(fit.linear.beta, effects) + linear.offset
+        working = means + errors
+        outside = BOX_COX.outside(working, power)
+        if outside.any():
+            inward = np.sign(power) * np.sqrt(fit.linear.scale)[:, None]
+            step, powers = (np.broadcast_to(v, means.shape)[outside] for v in (inward, power))
+            room = log_ndtr((means[outside] + 1 / powers) / step)
+            within = -ndtri_exp(room - rng.standard_exponential(len(room)))
+            working[outside] = means[outside] + step * within
+        truth = linear.truth(
+            fit.linear, linear.design.reduce(working - linear.offset), effects, rng
+        )
+        # An infinite estimate of an infinite target must count as an infinite error, not as NaN.
+        targets = np.minimum(self._targets(truth, fit.power), np.finfo(float).max)
+        return BoxCoxData(BOX_COX.to_log(working, power)), targets
+
+    def simulate(
+        self, fit: BoxCoxFit, size: int, rng: np.random.Generator
+    ) -> tuple[BoxCoxData, Array]:
+        """Draw normal effects and errors."""
+        effects = self.linear.draw_effects(fit.linear, size, rng)
+        noise = rng.standard_normal((size, self.data.logs.shape[1]))
+        return self._complete(fit, effects, np.sqrt(fit.linear.scale)[:, None] * noise, rng)
+
+    def resample(self, size: int, rng: np.random.Generator) -> tuple[BoxCoxData, Array]:
+        """Draw effects and errors from the residuals on the transformed scale."""
+        return self._complete(self.fit, *self.linear.draw_residuals(size, rng), rng)
+
+    @cached_property
+    def share_outside(self) -> float:
+        """The share of the units' normal draws that fall outside the range of h."""
+        if self.power == 0:
+            return 0.0
+        fit, design = self.fit.linear, self.linear.design
+        means = design.unit_means(fit.beta, np.zeros((1, design.q, design.m)))[0]
+        loadings = design.expand(design.effect_part(fit.factor[0].T[..., None] * np.ones(design.m)))
+        spread = np.sqrt(fit.scale * (1 + (loadings**2).sum(axis=0)))
+        room = np.sign(self.power) * (means + self.linear.offset + 1 / self.power)
+        return float(ndtr(-room / spread).mean())
+
+    def _report_redraws(self, plan: Plan) -> None:
+        n_draws = plan.n_boot * self.data.logs.shape[1]
+        expected = round(self.share_outside * n_draws)
+        if expected:
+            warn(
+                f"About {expected:,} of the {n_draws:,} simulated responses fall outside the range "
+                f"of the transform at power {self.power:.3g}, and are drawn again within it. If "
+                "that is over 1%, the model fits poorly there: try another `shift`, or power=0.",
+                MethodWarning,
+            )
+
+    def _resampled_mse(self, plan: Plan, method: MseMethod) -> Array:
+        self._report_redraws(plan)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = method(self, plan)
+        infinite = ~np.isfinite(values)
+        if infinite.any():
+            warn(
+                f"The MSE is infinite in {count(int(infinite.sum()), 'area')}: under a negative "
+                "power h⁻¹ has a pole, which the bootstrap reached. Use cmse(), or power=0.",
+                MethodWarning,
+            )
+        elif self.rule is not None:
+            self._report_inflation(values)
+        return np.where(infinite, np.inf, values)
+
+    def _power_error(self) -> Array:
+        """Return the square of what one standard error of λ̂ moves μ̂, on the working scale."""
+        if self.rule is None:
+            return np.zeros(len(self.estimate))
+        start = self.fit.linear.ratio
+        error = self.rule.standard_error(self.data.logs, self.power, start)
+        powers = self.power + np.array([-error, error])
+        linear = self.linear.estimator.fit(self._statistics(self.data, powers), start)
+        moved = self.units.logs(self.predict(BoxCoxFit(powers, linear), self.data))
+        with np.errstate(invalid="ignore"):
+            logs = self.units.logs(self.estimate)
+            moves = np.abs(moved - logs) * np.exp(self.power * logs)
+        # The geometric mean, as one side can run towards a pole.
+        return np.where(np.isfinite(moves) & linear.converged[:, None], moves, 0.0).prod(axis=0)
+
+    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+        """Take the linear model's conditional MSE, and the power's error, back through h⁻¹.
+
+        Three Gauss-Hermite nodes follow the skewness, and leave out the far tail that holds the
+        pole of a negative power. Near that pole they give at most twice the delta method's value.
+        """
+        linear, every = self.linear, np.arange(len(self.estimate))
+        variance = linear.cmse_methods["analytic"](linear, every, plan) + self._power_error()
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = normal_expectation(
+                lambda working: (self._limit(working) - self.estimate) ** 2,
+                linear.estimate,
+                variance,
+                3,
+            )
+            return np.fmin(squares, 2 * variance * self._stretch(self.estimate) ** 2)[targets]
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The error of an area grows with its level, which its own data pin down."""
+        return {"analytic": BoxCoxPredictor._analytic_cmse}
+
+    def _report_inflation(self, values: Array) -> None:
+        """Warn where the power's error swamps the rest, as a few far-off replicates then rule."""
+        terms = self.terms()
+        inflated = values > _INFLATION * (terms.g1 + terms.g2 + 2 * terms.g3)
+        if inflated.any():
+            warn(
+                f"In {count(int(inflated.sum()), 'area')} the bootstrap MSE is over {_INFLATION} "
+                "times what it would be with the power known, so it may be far too high and vary "
+                "between seeds. Rely on cmse(), or fit with power='ml' or a fixed power.",
+                MethodWarning,
+            )
+
+    def pivot(self, fit: BoxCoxFit, data: BoxCoxData, truth: Array) -> Array:
+        """Return T = [h(target, λ̂) − μ̂]/√g1."""
+        truth = np.nan_to_num(truth, nan=np.finfo(float).max)
+        working = BOX_COX.from_log(self.units.logs(truth), fit.power[:, None])
+        pivot = self.linear.pivot(fit.linear, self._statistics(data, fit.power), working)
+        # A target at the pole ranks high, but must not make the quantiles infinite.
+        at_pole = truth == np.finfo(float).max
+        return np.clip(pivot, -1e100, np.where(at_pole, _PIVOT_AT_POLE, 1e100))
+
+    def invert_pivot(self, quantile: Array) -> Array:
+        """Return h⁻¹(μ̂ + quantile·√g1)."""
+        return self._limit(self.linear.invert_pivot(quantile))
+
+    def _limit(self, working: Array) -> Array:
+        """Return h⁻¹ of an interval's end, kept off the pole of a negative power.
+
+        No true value lies beyond the pole, so the normal tail that reaches it is an artefact.
+        There the limit's log is at most three times as far out as a straight line would put it.
+        """
+        limit, centre = self.units.response(working, self.power), self.linear.estimate
+        if self.power >= 0:
+            return limit
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            rise = 3 * (working - centre) / np.maximum(1 + self.power * centre, 0)
+            most = (self.estimate + self.units.shift) * np.exp(rise) - self.units.shift
+        return np.where(working > centre, np.fmin(limit, most), limit)
+
+    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Calibrate T, under an estimator that keeps g1 positive."""
+        adjusted = self._around(self.linear.adjusted())
+        adjusted._report_redraws(plan)
+        return intervals.bootstrap(adjusted, alpha, plan)
+
+    def _back_transformed(self, alpha: float, plan: Plan, method: IntervalMethod) -> Bounds:
+        lower, upper = method(self.linear, alpha, plan)
+        return self._limit(lower), self._limit(upper)
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """h⁻¹ of the EBLUP is not the conditional mean, so only the plain bootstraps apply."""
+        shared = {
+            "bootstrap": mse.bootstrap,
+            "double-bootstrap": mse.double_bootstrap,
+            "nonparametric": mse.nonparametric,
+        }
+        return {
+            name: partial(BoxCoxPredictor._resampled_mse, method=m) for name, m in shared.items()
+        }
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """The corrected interval takes the power as known."""
+        back = BoxCoxPredictor._back_transformed
+        methods: dict[str, IntervalMethod] = {
+            "corrected": partial(back, method=intervals.corrected),
+            "bootstrap": BoxCoxPredictor._bootstrap_interval,
+            "mse": intervals.from_mse,
+            "naive": intervals.naive,
+            "direct": partial(back, method=intervals.direct),
+        }
+        if self.rule is not None:
+            del methods["corrected"]
+        return methods
+
+
+def warn_beyond_range(working: Array, power: float, noun: str) -> None:
+    """Warn of predictions on the working scale that no response is mapped to."""
+    n_outside = int(BOX_COX.outside(working, power).sum())
+    if n_outside:
+        warn(
+            f"In {count(n_outside, noun)} the linear prediction lies outside the range of the "
+            f"transform at power {power:.3g}, so the estimate is "
+            f"{'the lowest possible response' if power > 0 else 'infinite'}. Check the "
+            "covariates there, or use power=0, whose range has no end.",
+            MethodWarning,
+        )

@@ -1,0 +1,192 @@
+"""The distribution of a population's units, and their exact expected poverty."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from saeformula.models.ebp.indicators import POVERTY_ORDERS
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.quadrature import gauss_legendre
+from saeformula.numerics.transforms import Transform
+
+# A normal variable lies further from its mean with probability 1e-17.
+_REACH = 8.5
+_NODES = 48
+
+
+@dataclass(frozen=True)
+class Scales:
+    """R transforms t = h((y + ``shift``)/``unit``; ``power``), whose parameters are each (R,).
+
+    Values have a leading axis of length R or 1, and at least one more.
+    """
+
+    transform: Transform
+    power: Array
+    shift: Array
+    unit: Array
+
+    def forward(self, y: Array) -> Array:
+        """Return t."""
+        shifted = (y + _leading(self.shift, y)) / _leading(self.unit, y)
+        return self.transform.forward(shifted, _leading(self.power, y))
+
+    def inverse(self, t: Array) -> Array:
+        """Return y. The result may be ``t`` itself."""
+        y = self.transform.inverse(t, _leading(self.power, t))
+        if (self.unit != 1).any():
+            y = y * _leading(self.unit, t)
+        return y - _leading(self.shift, t) if self.shift.any() else y
+
+
+def _leading(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Law:
+    """R distributions of the units of M areas: t = x'β + v + e, with v and e normal.
+
+    Attributes
+    ----------
+    coefficients : (R, 1 + p)
+        1 for the offset, then β.
+    effects, effect_sd : (R, M)
+        The mean and the standard deviation of v.
+    error_sd, line : (R,)
+        The standard deviation of e, and the poverty line.
+    """
+
+    scale: Scales
+    coefficients: Array
+    effects: Array
+    effect_sd: Array
+    error_sd: Array
+    line: Array
+
+    def centres(self, design: Array, areas: Array) -> Array:
+        """Return the mean of t, (R, n), for the ``design`` (n, 1 + p) of units in ``areas``."""
+        centres = self.coefficients @ design.T
+        centres += _of_units(self.effects, areas)
+        return centres
+
+    def expected(self, kinds: Sequence[str], design: Array, areas: Array) -> list[Array]:
+        """Return the expectation of each additive indicator's unit value, each (R, n)."""
+        spread = np.sqrt(self.effect_sd**2 + self.error_sd[:, None] ** 2)
+        centre, spread = self.centres(design, areas), _of_units(spread, areas)
+        orders = [POVERTY_ORDERS[kind] for kind in kinds if kind != "mean"]
+        found = {}
+        if orders:
+            measures = expected_poverty(self.scale, centre, spread, self.line[:, None], max(orders))
+            found = dict(zip(POVERTY_ORDERS, measures, strict=False))
+        if "mean" in kinds:
+            found["mean"] = expected_response(self.scale, centre, spread)
+        return [found[kind] for kind in kinds]
+
+
+def _of_units(by_area: Array, areas: Array) -> Array:
+    """Return each unit's value, (R, n); or (R, 1) if they share an area, which is quicker."""
+    return np.take(by_area, areas[:1] if (areas == areas[:1]).all() else areas, axis=1)
+
+
+def expected_response(scale: Scales, centre: Array, spread: Array) -> Array:
+    """Return E y, for t ~ N(``centre``, ``spread``²), which broadcast to (R, n).
+
+    It is NaN where a negative Box-Cox power puts the pole of h⁻¹ within reach.
+    """
+    if scale.transform.name == "none":
+        return scale.inverse(centre)
+    if scale.transform.name == "log":
+        return scale.inverse(centre + spread**2 / 2)
+    low, high = _standard_limits(scale, centre, spread)
+    # h⁻¹ grows, and so moves the integrand's mass up: by at most its log-slope.
+    shift = scale.shift[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        above, further = (scale.inverse(centre + k * spread) + shift for k in (2, 3))
+        top = _REACH + np.nan_to_num(np.log(further / above), posinf=0.0)
+    start = np.clip(low, -_REACH, top)
+    y, weights = _nodes(scale, centre, spread, start, top, np.abs(low) < _REACH)
+    with np.errstate(invalid="ignore"):
+        mean = np.einsum("rnk,rnk->rn", y + shift[..., None], weights) - shift
+    return np.where(high > top, mean, np.nan)
+
+
+def expected_poverty(
+    scale: Scales, centre: Array, spread: Array, line: Array, order: int
+) -> list[Array]:
+    """Return E[(1 − y/z)^α; y < z] for α = 0, ..., ``order``, at the lines z (R, 1)."""
+    cut = (scale.forward(line) - centre) / spread
+    poor = ndtr(cut)
+    if not order:
+        return [poor]
+    if scale.transform.name == "none":
+        density, width = _density(cut), spread / line
+        measures = [
+            width * (cut * poor + density),
+            width**2 * ((cut**2 + 1) * poor + cut * density),
+        ]
+    elif scale.transform.name == "log":
+        # With u = (y + c)/(z + c), E[uᵏ; u < 1] = exp(k²s²/2 − k·s·cut)·Φ(cut − k·s).
+        moments = [
+            np.exp(np.minimum(k * spread * (k * spread / 2 - cut), 700)) * ndtr(cut - k * spread)
+            for k in range(1, order + 1)
+        ]
+        stretch = 1 + scale.shift[:, None] / line
+        measures = [stretch * (poor - moments[0])]
+        if order == 2:
+            measures.append(stretch**2 * (poor - 2 * moments[0] + moments[1]))
+    else:
+        measures = _integrated_gaps(scale, centre, spread, line, cut)
+    # Differences of tail probabilities can round to just below zero.
+    return [poor, *(np.maximum(measure, 0.0) for measure in measures[:order])]
+
+
+def _integrated_gaps(
+    scale: Scales, centre: Array, spread: Array, line: Array, cut: Array
+) -> list[Array]:
+    low, stop = _standard_limits(scale, centre, spread)[0], np.minimum(cut, _REACH)
+    tail = -np.hypot(np.minimum(stop, 0), _REACH)
+    y, weights = _nodes(scale, centre, spread, np.clip(low, tail, stop), stop, low > tail)
+    gap = 1 - y / line[..., None]
+    weights *= gap
+    # Below the range of h, y is at the end of its own.
+    deepest, beyond = 1 + scale.shift[:, None] / line, ndtr(low)
+    return [
+        weights.sum(axis=2) + deepest * beyond,
+        np.einsum("rnk,rnk->rn", weights, gap) + deepest**2 * beyond,
+    ]
+
+
+def _standard_limits(scale: Scales, centre: Array, spread: Array) -> list[Array]:
+    return [(end - centre) / spread for end in scale.transform.limits(scale.power[:, None])]
+
+
+def _density(z: Array) -> Array:
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+
+
+def _nodes(
+    scale: Scales, centre: Array, spread: Array, start: Array, stop: Array, at_edge: Array
+) -> tuple[Array, Array]:
+    """Return y and normal weights (R, n, nodes) for standard scores from ``start`` to ``stop``.
+
+    Where the range of h begins ``at_edge``, h⁻¹ has a fractional power, and squaring the
+    variable of integration smooths it.
+    """
+    points, weights = gauss_legendre(_NODES)
+    if at_edge.any():
+        weights = np.where(at_edge[..., None], 2 * points * weights, weights)
+        points = np.where(at_edge[..., None], points**2, points)
+    length = (stop - start)[..., None]
+    z = start[..., None] + length * points
+    y = scale.inverse(centre[..., None] + spread[..., None] * z)
+    return y, _density(z) * (length * weights)
+
+
+def cells_per_unit(scale: Scales) -> int:
+    """Return the size of the largest array that one unit's expectation needs."""
+    return _NODES if scale.transform.has_power else 1

@@ -1,0 +1,226 @@
+"""Indicators of some cells of a census: their exact expectations, and draws of them.
+
+Each function returns the span of the domains that it has seen, and values (R, span, columns).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr
+
+from saeformula.models.ebp.indicators import Evaluator, Indicator, unit_values
+from saeformula.models.ebp.law import Law, cells_per_unit
+from saeformula.numerics.arrays import Array, blocks, group_indicator, take
+from saeformula.population.cells import Cells
+
+_CACHED_CELLS = 2**16
+_REPLICATES_TOGETHER = 16
+# A binomial draw costs about as much as this many normal ones.
+_UNITS_FOR_BINOMIAL = 8
+
+
+def _generator(seed: int, block: Cells) -> np.random.Generator:
+    """Give each block its own stream, so that it does not matter where or when it is drawn."""
+    return np.random.Generator(np.random.SFC64([seed, _span(block).start]))
+
+
+class _Adder:
+    """Weighted sums by domain along the last axis of (r, n)."""
+
+    def __init__(self, domain: Array, weights: Array) -> None:
+        self._weights, steps = weights, np.diff(domain)
+        self._matrix = None
+        if (steps >= 0).all():
+            self._starts = np.concatenate([[0], np.flatnonzero(steps) + 1])
+            self.domains = domain[self._starts]
+        else:
+            self.domains = np.arange(domain.min(), domain.max() + 1)
+            self._matrix = group_indicator(domain - self.domains[0], len(self.domains), weights)
+
+    def __call__(self, values: Array) -> Array:
+        if self._matrix is not None:
+            return (self._matrix @ values.T).T
+        if len(self._starts) == 1:
+            return (values @ self._weights)[:, None]
+        return np.add.reduceat(values * self._weights, self._starts, axis=1)
+
+
+def _totals(
+    values: Callable[[Law, Cells], list[Array]],
+    law: Law,
+    n_kinds: int,
+    cells: Cells,
+    weights: Array,
+) -> tuple[slice, Array]:
+    """Add up ``values`` by domain, in tiles that stay in the processor's cache."""
+    domain, size, width = cells.domain, len(law.line), cells_per_unit(law.scale)
+    first, last = int(domain.min()), int(domain.max())
+    totals = np.zeros((size, last + 1 - first, n_kinds))
+    for part in blocks(len(cells), min(size, _REPLICATES_TOGETHER) * width, _CACHED_CELLS):
+        adder = _Adder(domain[part] - first, weights[part])
+        for rows in blocks(size, (part.stop - part.start) * width, _CACHED_CELLS):
+            for k, of_kind in enumerate(values(take(law, rows), cells[part])):
+                totals[rows, adder.domains, k] += adder(of_kind)
+    return slice(first, last + 1), totals
+
+
+def expected_totals(law: Law, kinds: Sequence[str], cells: Cells) -> tuple[slice, Array]:
+    """Return the expected weighted totals of the additive ``kinds``."""
+
+    def expected(some: Law, part: Cells) -> list[Array]:
+        return some.expected(kinds, part.design, part.area)
+
+    return _totals(expected, law, len(kinds), cells, cells.mass)
+
+
+def _drawn_poor(rng: np.random.Generator, law: Law, cells: Cells) -> list[Array]:
+    cut = law.scale.forward(law.line[:, None]) - law.centres(cells.design, cells.area)
+    cut /= law.error_sd[:, None]
+    count = cells.count
+    if count.sum() > _UNITS_FOR_BINOMIAL * len(cells):
+        return [rng.binomial(count, ndtr(cut)).astype(float)]
+    errors = rng.standard_normal((len(cut), count.sum()))
+    return [_by_cell(errors < _by_unit(cut, count), count)]
+
+
+def _by_unit(values: Array, count: Array) -> Array:
+    return values if (count == 1).all() else np.repeat(values, count, axis=1)
+
+
+def _by_cell(values: Array, count: Array) -> Array:
+    if (count == 1).all():
+        return values.astype(float)
+    sums = np.zeros((len(values), len(count)))
+    if (held := count > 0).any():
+        sums[:, held] = np.add.reduceat(
+            values, (np.cumsum(count) - count)[held], axis=1, dtype=float
+        )
+    return sums
+
+
+def _drawn_responses(rng: np.random.Generator, law: Law, cells: Cells, count: Array) -> Array:
+    t = rng.standard_normal((len(law.line), count.sum()))
+    t *= law.error_sd[:, None]
+    t += _by_unit(law.centres(cells.design, cells.area), count)
+    return law.scale.inverse(t)
+
+
+def _drawn_sums(
+    rng: np.random.Generator, kinds: Sequence[str], law: Law, cells: Cells
+) -> list[Array]:
+    count = cells.count
+    sums = [np.empty((len(law.line), len(cells))) for _ in kinds]
+    for rows in blocks(len(law.line), count.sum(), _CACHED_CELLS):
+        some = take(law, rows)
+        y = _drawn_responses(rng, some, cells, count)
+        for kind, of_kind in zip(kinds, sums, strict=True):
+            of_kind[rows] = _by_cell(unit_values(kind, y, some.line[:, None]), count)
+    return sums
+
+
+def drawn_totals(law: Law, kinds: Sequence[str], seed: int, block: Cells) -> tuple[slice, Array]:
+    """Draw the weighted totals of the additive ``kinds``. The area effects of ``law`` are known."""
+    rng = _generator(seed, block)
+    only_counts = list(kinds) == ["headcount"]
+    draw = partial(_drawn_poor, rng) if only_counts else partial(_drawn_sums, rng, kinds)
+    return _totals(draw, law, len(kinds), block, block.weight)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Sampled units sorted by domain: ``responses`` (R, n), ``weights`` (n,), ``ends`` (D + 1,)."""
+
+    responses: Array
+    weights: Array
+    ends: Array
+
+    @classmethod
+    def select(
+        cls, responses: Array, weights: Array, domain: Array, chosen: Array, n_domains: int
+    ) -> Observed:
+        """Keep the ``chosen`` units."""
+        units = np.flatnonzero(chosen)
+        units = units[np.argsort(domain[units], kind="stable")]
+        ends = np.searchsorted(domain[units], np.arange(n_domains + 1))
+        return cls(responses[:, units], weights[units], ends)
+
+    def of(self, domain: int) -> tuple[Array, Array]:
+        """Return the responses and weights of one domain."""
+        units = slice(self.ends[domain], self.ends[domain + 1])
+        return self.responses[:, units], self.weights[units]
+
+
+def _span(block: Cells) -> slice:
+    return slice(int(block[:1].domain[0]), int(block[-1:].domain[0]) + 1)
+
+
+def _domains(
+    block: Cells, observed: Observed, others: Sequence[Indicator]
+) -> Iterator[tuple[Cells, Array, Evaluator]]:
+    """Yield each domain's cells, its observed responses, and the evaluator of both together."""
+    span = _span(block)
+    ends = np.searchsorted(block.domain, np.arange(span.start, span.stop + 1))
+    for place, domain in enumerate(range(span.start, span.stop)):
+        cells, (seen, weights) = block[ends[place] : ends[place + 1]], observed.of(domain)
+        weights = np.concatenate([weights, np.repeat(cells.weight, cells.count)])
+        yield cells, seen, Evaluator(others, weights)
+
+
+def drawn_indicators(
+    law: Law,
+    kinds: Sequence[str],
+    others: Sequence[Indicator],
+    observed: Observed,
+    seed: int,
+    block: Cells,
+) -> tuple[slice, Array]:
+    """Do as `drawn_totals`, and add columns for the ``others`` of the same populations."""
+    rng, span, size = _generator(seed, block), _span(block), len(law.line)
+    values = np.empty((size, span.stop - span.start, len(kinds) + len(others)))
+    for place, (cells, seen, evaluate) in enumerate(_domains(block, observed, others)):
+        count = cells.count
+        weights = np.repeat(cells.weight, count)
+        for rows in blocks(size, len(weights) + seen.shape[1], _CACHED_CELLS):
+            some = take(law, rows)
+            y = _drawn_responses(rng, some, cells, count)
+            for k, kind in enumerate(kinds):
+                values[rows, place, k] = unit_values(kind, y, some.line[:, None]) @ weights
+            values[rows, place, len(kinds) :] = evaluate(np.hstack([seen[rows], y]))
+    return span, values
+
+
+def monte_carlo(
+    law: Law, others: Sequence[Indicator], observed: Observed, n_mc: int, seed: int, block: Cells
+) -> tuple[slice, Array]:
+    """Average the ``others`` over ``n_mc`` populations for each replicate of ``law``.
+
+    The values are (2, R, span, others): the means, and their standard errors.
+    """
+    rng, span, size = _generator(seed, block), _span(block), len(law.line)
+    moments = np.empty((2, size, span.stop - span.start, len(others)))
+    for place, (cells, seen, evaluate) in enumerate(_domains(block, observed, others)):
+        count, area = cells.count, cells.area
+        centres = _by_unit(law.centres(cells.design, area), count)
+        areas, lengths = np.unique(np.repeat(area, count), return_counts=True)
+        values = np.empty((size * n_mc, len(others)))
+        for draws in blocks(len(values), centres.shape[1] + seen.shape[1], _CACHED_CELLS):
+            rows = np.arange(draws.start, draws.stop) // n_mc
+            pick = slice(rows[0], rows[0] + 1) if rows[0] == rows[-1] else rows
+            effects = rng.standard_normal((len(rows), len(areas)))
+            effects *= law.effect_sd[rows[:, None], areas]
+            t = rng.standard_normal((len(rows), centres.shape[1]))
+            t *= law.error_sd[pick, None]
+            t += centres[pick]
+            t += effects if len(areas) == 1 else np.repeat(effects, lengths, axis=1)
+            y = take(law.scale, pick).inverse(t)
+            values[draws] = evaluate(np.hstack([seen[rows], y]) if seen.size else y)
+        by_replicate = values.reshape(size, n_mc, -1)
+        with np.errstate(invalid="ignore"):
+            moments[0, :, place] = by_replicate.mean(axis=1)
+            moments[1, :, place] = (by_replicate - by_replicate[:, :1]).std(axis=1, ddof=1)
+    moments[1] /= np.sqrt(n_mc)
+    return span, moments

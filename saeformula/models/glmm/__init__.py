@@ -1,0 +1,1 @@
+"""Poisson and binomial regression with normal random effects."""

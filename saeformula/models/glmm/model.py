@@ -1,0 +1,278 @@
+"""Poisson and binomial regression with a normal area effect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saeformula.engines.counts.families import COUNT_FAMILIES
+from saeformula.engines.counts.marginal import Cells
+from saeformula.engines.counts.rates import RateResults
+from saeformula.errors import MethodWarning, OptionError, choose, warn
+from saeformula.inputs import checks, frames
+from saeformula.inputs.formula import parse_formula
+from saeformula.inputs.sample import Level, Sample, sample_from_arrays, sample_from_formula
+from saeformula.models.base import Model
+from saeformula.models.glmm.census import read_census
+from saeformula.models.glmm.predictor import Estimation, GlmmPredictor, RateTarget
+from saeformula.models.shared.count_checks import read_totals, require_finite_maximum
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.inverses import invert_information
+from saeformula.numerics.linalg import orthonormal_basis
+from saeformula.numerics.targets import Rows
+from saeformula.population.means import Population, which_table
+from saeformula.report.layout import Layout, area_layout
+from saeformula.results.prediction import AreaPrediction
+from saeformula.uncertainty.record import FitRecord
+
+ZERO_VARIANCE = (
+    "The area variance sigma2_v is estimated as zero, so every estimate is the regression's. The "
+    "fit is valid, and the default intervals allow for a positive variance."
+)
+_REASONS = {"gaussian": "that is the nested error model, sae.ner"}
+
+
+def _level(columns: list[Any]) -> Level:
+    """Tell from the area columns whether each area has one row."""
+    named = pd.DataFrame(
+        {at: np.asarray(column, dtype=object) for at, column in enumerate(columns)}
+    )
+    return "unit" if columns and named.dropna().duplicated().any() else "area"
+
+
+def _with_sizes(layout: Layout, predictor: GlmmPredictor) -> Layout:
+    """Show each area's exposure or trials as its ``n``, not its number of rows."""
+    size = predictor.sample_size
+    return replace(layout, n=size if (size % 1).any() else size.astype(np.int64))
+
+
+class GeneralizedLinearMixed(Model):
+    """The Poisson log-linear or binomial logistic model with a normal area effect.
+
+    Row j of area i has a count that is Poisson(nᵢⱼμᵢⱼ) or Binomial(nᵢⱼ, μᵢⱼ), with
+    μᵢⱼ = h(xᵢⱼ'β + vᵢ) and vᵢ ~ N(0, σv²). An area's rate Σnμ/Σn is estimated by its posterior mean
+    at the maximum likelihood estimates (Jiang and Lahiri 2001).
+
+    Parameters
+    ----------
+    endog : (N,) array
+        The counts. With one row per area, NaN marks an unsampled area.
+    exog : (N, p) array
+        The covariates, with a constant column if one is wanted.
+    groups : (N,) array, optional
+        The area of each row; by default each row is an area.
+    family : {"poisson", "binomial"}
+    size : (N,) array, optional
+        nᵢⱼ: the exposure or the number of trials; 1 by default.
+    missing : {"drop", "raise"}
+        What to do with rows that have missing values. Dropping them warns.
+    """
+
+    _title = "Generalised linear mixed"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        *,
+        family: str = "poisson",
+        size: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        level, numbers = _level([groups] if np.ndim(groups) == 1 else []), {"size": size}
+        sample = sample_from_arrays(
+            endog, exog, groups, level=level, missing=missing, numbers=numbers
+        )
+        self._setup(sample, family=family)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: str = "poisson",
+        size: Any = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build a `GeneralizedLinearMixed` model from a table with one or many rows per area.
+
+        Parameters
+        ----------
+        formula : str
+            ``"count ~ x | area"`` or ``"count ~ x + (1 | area)"``.
+        data : table
+            With one row per area, the results keep the rows' order, and a row whose response is
+            missing is an unsampled area. With more, they are sorted by label.
+        family : {"poisson", "binomial"}
+        size : str, array or Series, optional
+            The exposure or the number of trials; 1 by default. The estimates are per unit of it.
+            Give a column name if a census is to have the same column.
+        missing : {"drop", "raise"}
+            What to do with rows that have other missing values. Dropping them warns.
+        """
+        names, frame = parse_formula(formula).area, frames.as_frame(data)
+        level, numbers = _level([frames.get_column(frame, name) for name in names]), {"size": size}
+        sample = sample_from_formula(formula, frame, level=level, missing=missing, numbers=numbers)
+        return cls._from_sample(sample, family=family)
+
+    def _setup(self, sample: Sample, **options: Any) -> None:
+        super()._setup(sample)
+        family = COUNT_FAMILIES[choose(options["family"], COUNT_FAMILIES, "family", _REASONS)]
+        self._family = family
+        self._total, self._size = read_totals(sample, family)
+        n_areas = len(np.unique(sample.codes[sample.sampled]))
+        checks.require_areas(n_areas, 2, "Estimating sigma2_v", "Check the area column")
+        self._basis = orthonormal_basis(checks.full_rank_factor(sample))
+        require_finite_maximum(sample, family, self._total, self._size, self._basis)
+
+    @property
+    def family(self) -> str:
+        """The name of the sampling distribution."""
+        return self._family.name
+
+    def _merged(self) -> tuple[Cells, Array]:
+        """Pool the rows of an area that have the same covariates, and append an empty area."""
+        sample, m = self._sample, len(self._sample.areas)
+        table = pd.DataFrame(np.column_stack([sample.codes, sample.rows.table()]))
+        cell = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
+        one = np.append(np.unique(cell, return_index=True)[1], 0)
+        size, total = (np.bincount(cell, v, len(one)) for v in (self._size, self._total))
+        rows, codes = sample.rows[one], np.append(sample.codes[one[:-1]], m)
+        return Cells(self._family, rows.exog @ self._basis, rows.offset, size, codes, m + 1), total
+
+    def fit(self, method: str = "ml") -> GlmmResults:
+        """Estimate β and σv² by maximum likelihood, the only ``method``."""
+        choose(method, ["ml"], "method")
+        estimation = Estimation(*self._merged())
+        cells, m = estimation.cells, len(self._sample.areas)
+        whole = estimation.area_size[cells.codes]
+        shares = np.divide(cells.weight, whole, out=np.ones(len(whole)), where=whole > 0)
+        own = Cells(cells.family, cells.x[:-1], cells.offset[:-1], shares[:-1], cells.codes[:-1], m)
+        predictor = GlmmPredictor(estimation, RateTarget(np.arange(m), own))
+        layout = area_layout(self._sample, self._sample.areas, np.arange(m))
+        return GlmmResults(
+            self, self._record(estimation), predictor, _with_sizes(layout, predictor)
+        )
+
+    def _record(self, estimation: Estimation) -> FitRecord:
+        peak, rows = estimation.peak, self._sample.sampled
+        variance, converged = float(peak.params[0, -1]), bool(peak.converged[0])
+        value, _, hessian = estimation.likelihood(estimation.data)(peak.params, np.zeros(1, int))
+        llf = float(value[0] + self._family.constant(self._total[rows], self._size[rows]).sum())
+        cov, se = invert_information(-hessian[0, :-1, :-1])[0], estimation.variance_se
+        # The information on σ² that is left once β is estimated.
+        lean = cov @ hessian[0, :-1, -1]
+        left = -hessian[0, -1, -1] - lean @ hessian[0, :-1, -1]
+        if variance > 0 and left > 0:
+            cov, se = cov + np.outer(lean, lean) / left, left**-0.5
+        notes: tuple[str, ...] = ()
+        if estimation.quadrature_error > 1e-3:
+            notes = (
+                f"sigma2_v is so large that the quadrature is off by up to "
+                f"{estimation.quadrature_error:.1%}. Add covariates, or use sae.conjugate.",
+            )
+            warn(notes[0], MethodWarning)
+        effects = estimation.effects(peak.params, estimation.data)
+        return FitRecord(
+            method="ml",
+            params=self._basis @ peak.params[0, :-1],
+            cov_params=self._basis @ cov @ self._basis.T,
+            vcomp={"sigma2_v": variance},
+            vcomp_se={"sigma2_v": se},
+            llf=llf,
+            full_llf=llf,
+            n_parameters=peak.params.shape[1],
+            caic=None,
+            converged=converged,
+            random_effects=np.sqrt(variance) * effects.mean(effects.u)[:-1, 0],
+            shrinkage=None,
+            boundary=ZERO_VARIANCE if variance == 0 and converged else None,
+            notes=notes,
+        )
+
+
+class GlmmResults(RateResults):
+    """The results of `GeneralizedLinearMixed`.
+
+    `random_effects` and `predict` are posterior means: of v, and of each row's rate.
+    """
+
+    _predictor: GlmmPredictor
+
+    def _predict_rows(self, rows: Rows, position: Array) -> Array:
+        estimation, model = self._predictor.estimation, self.model
+        effects = estimation.effects(estimation.peak.params, estimation.data)
+        eta, sigma = rows.exog @ self._record.params + rows.offset, self.vcomp.iloc[0] ** 0.5
+        mean = np.zeros(len(eta))
+        for u, probability in zip(effects.u[:, 0].T, effects.probability[:, 0].T, strict=True):
+            mean += probability[position] * model._family.mean(eta + sigma * u[position])
+        return mean
+
+    def _predict_population(self, population: Population) -> AreaPrediction:
+        model, rows, n = self.model, population.target.rest, len(population.areas)
+        cells = Cells(
+            model._family, rows.exog @ model._basis, rows.offset, np.ones(n), np.arange(n), n
+        )
+        return self._aimed_at(RateTarget(population.target.position, cells), population.areas)
+
+    def _aimed_at(self, target: RateTarget, areas: pd.Index) -> AreaPrediction:
+        predictor = GlmmPredictor(self._predictor.estimation, target)
+        layout = area_layout(self._sample, areas, target.position)
+        return self._prediction(predictor, _with_sizes(layout, predictor))
+
+    def get_prediction(
+        self,
+        means: Any = None,
+        popsize: Any = None,
+        census: Any = None,
+        nonsample: Any = None,
+        *,
+        pop_weights: Any = None,
+    ) -> AreaPrediction:
+        """Estimate the rates of a population's areas, unsampled ones included.
+
+        Parameters
+        ----------
+        means : table, optional
+            One row of covariates per area, if they are constant within areas. The target is
+            h(x'β + v).
+        popsize
+            Not used: a population's size comes with ``census``.
+        census : table or path, optional
+            Every unit of the population, or groups of like units with the column ``size``. The
+            target is the realised rate: the area's whole count over its whole size.
+        nonsample : table or path, optional
+            The same, but only the units outside the sample.
+        pop_weights : str, array or Series, optional
+            The number of like rows that each row of those two stands for.
+        """
+        table, source = which_table(means, popsize, census, nonsample, pop_weights)
+        estimation = self._predictor.estimation
+        if table in ("census", "nonsample"):
+            areas, target = read_census(
+                self._sample, estimation, self.model._basis, source, table, pop_weights
+            )
+            return self._aimed_at(target, areas)
+        if popsize is not None:
+            raise OptionError(
+                "This model takes no `popsize`. Pass the table as census=, with each row's "
+                "population as `pop_weights`."
+            )
+        if table and len(estimation.cells.codes) > estimation.cells.n_areas:
+            raise OptionError(
+                "The covariates vary within areas, and the rate at their mean is not the mean "
+                "rate. Pass the units, or groups of like units, as census=."
+            )
+        return super().get_prediction(means)
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        nodes = self._predictor.estimation.n_nodes
+        return [("Family", self.model.family), ("Quadrature nodes", str(nodes))]
+
+
+glmm = GeneralizedLinearMixed.from_formula

@@ -1,0 +1,122 @@
+"""The nested error regression model."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Self
+
+from saeformula.engines.oneway import record
+from saeformula.engines.oneway.estimators import Estimator
+from saeformula.engines.oneway.moments import QuadraticMoment
+from saeformula.engines.oneway.nested import NestedErrorPredictor, PseudoPredictor
+from saeformula.engines.oneway.units import UnitStatistics
+from saeformula.errors import choose
+from saeformula.inputs import checks
+from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.models.base import Model
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import Target
+from saeformula.results.results import SAEResults
+
+METHODS = ("reml", "ml", "henderson", "tr", "reml-yl", "reml-hirose", "hb")
+WEIGHTS_NOTE = (
+    "Survey weights: the coefficients and estimates are You and Rao's pseudo-EBLUP. The variance "
+    "components come from the unweighted fit."
+)
+
+
+class NestedError(Model):
+    """The unit-level model of Battese, Harter and Fuller (1988).
+
+    yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, σv²) and eᵢⱼ ~ N(0, σe²). The estimate of cᵢ'β + vᵢ is
+    cᵢ'β̂ + (1 − Bᵢ)(ȳᵢ − x̄ᵢ'β̂), with Bᵢ = σ̂e²/(σ̂e² + nᵢσ̂v²).
+
+    Parameters
+    ----------
+    endog : (N,) array
+        The response of each unit.
+    exog : (N, p) array
+        The covariates, with a constant column if one is wanted.
+    groups : (N,) array
+        The area of each unit.
+    weights : (N,) array, optional
+        Survey weights, for the pseudo-EBLUP of You and Rao (2002).
+    missing : {"drop", "raise"}
+        What to do with rows that have missing values. Dropping them warns.
+    """
+
+    _title = "Nested error regression"
+
+    def __init__(
+        self, endog: Any, exog: Any, groups: Any, *, weights: Any = None, missing: str = "drop"
+    ) -> None:
+        numbers = {"weights": weights}
+        self._setup(
+            sample_from_arrays(endog, exog, groups, level="unit", missing=missing, numbers=numbers)
+        )
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, weights: Any = None, missing: str = "drop"
+    ) -> Self:
+        """Build a `NestedError` model from a formula and a table with one row per unit.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x | area"`` or ``"y ~ x + (1 | area)"``.
+        data : table
+            The sampled units.
+        weights : str, array or Series, optional
+            Survey weights, for the pseudo-EBLUP of You and Rao (2002).
+        missing : {"drop", "raise"}
+            What to do with rows that have missing values. Dropping them warns.
+        """
+        numbers = {"weights": weights}
+        return cls._from_sample(
+            sample_from_formula(formula, data, level="unit", missing=missing, numbers=numbers)
+        )
+
+    def _setup(self, sample: Sample, **options: Any) -> None:
+        super()._setup(sample)
+        self._weights = checks.positive(sample, "weights") if "weights" in sample.numbers else None
+        self._units = UnitStatistics(sample, sample.endog)
+
+    def fit(self, method: str = "reml") -> SAEResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : str
+            How the variances are estimated. ``reml`` and ``ml``: likelihood. ``henderson``:
+            moments; ``tr``: the same with a positive floor. ``reml-yl`` and ``reml-hirose``:
+            adjusted likelihoods, which are never zero; the second depends on the response's
+            units. ``hb``: hierarchical Bayes, which takes no weights.
+        """
+        weighted = self._weights is not None
+        choices = [name for name in METHODS if not (weighted and name == "hb")]
+        method = choose(method, choices, "method", {"hb": "it takes no survey weights"})
+        target = self._sample.default_target
+        predictor = nested_predictor(self._units, method, target, self._weights)
+        fit_record, final = record.conclude(predictor, method)
+        if weighted:
+            fit_record = dataclasses.replace(fit_record, notes=(WEIGHTS_NOTE,))
+        return SAEResults(self, fit_record, final)
+
+
+def nested_predictor(
+    units: UnitStatistics, method: str, target: Target, weights: Array | None = None
+) -> NestedErrorPredictor:
+    """Fit the nested error model by ``method``, and aim at ``target``."""
+    estimator: Estimator
+    if method in ("henderson", "tr"):
+        estimator = QuadraticMoment(units.model, 1 / units.model.d, floor=float(method == "tr"))
+    else:
+        estimator = record.likelihood_estimator(units.model, method)
+    record.require_enough_areas(estimator, method)
+    if weights is None:
+        return NestedErrorPredictor(estimator, units, target)
+    return PseudoPredictor(estimator, units, target, weights)
+
+
+ner = NestedError.from_formula

@@ -1,0 +1,1 @@
+"""What two or more models share beyond an engine: checks, records and results."""

@@ -1,0 +1,133 @@
+"""The spatial Fay-Herriot model."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saeformula.engines.sar.analytic import SpatialPredictor
+from saeformula.errors import choose
+from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.models.shared.mapped import MappedModel, MappedResults
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import Rows
+from saeformula.population.means import Population, read_rows
+from saeformula.report.layout import area_layout
+from saeformula.results.prediction import AreaPrediction
+
+
+class SpatialFayHerriot(MappedModel):
+    """The Fay-Herriot model with spatially correlated area effects.
+
+    y = Xβ + v + e, with v = ρWv + u, u ~ N(0, σv²I), and eᵢ ~ N(0, Dᵢ) with Dᵢ known. W is the
+    row-standardised matrix of neighbours, so an area's effect leans on its neighbours' mean
+    (Singh, Shukla and Kundu 2005; Molina, Salvati and Pratesi 2009).
+
+    Parameters
+    ----------
+    endog : (m,) array
+        The direct estimates. NaN marks an unsampled area.
+    exog : (m, p) array
+        The covariates, with a constant column if one is wanted.
+    groups : (m,) array, optional
+        The area labels; by default the index, or the row numbers.
+    vardir, neighbors, size, missing
+        As in `from_formula`.
+    """
+
+    _title = "Spatial Fay-Herriot"
+    _predictor_class = SpatialPredictor
+    _zero_variances = (
+        "The area variance sigma2_v is estimated as zero, so every estimate is the regression's, "
+        "and rho, which then has no effect, is shown as zero. The fit is valid; sae.fh with "
+        "method='reml-yl' gives a strictly positive variance.",
+    )
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        *,
+        vardir: Any,
+        neighbors: Any,
+        size: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        numbers = {"vardir": vardir, "size": size}
+        sample = sample_from_arrays(
+            endog, exog, groups, level="area", missing=missing, numbers=numbers
+        )
+        self._setup(sample, neighbors=neighbors)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        vardir: Any,
+        neighbors: Any,
+        size: Any = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build a `SpatialFayHerriot` model from a formula and a table with one row per area.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x | area"``. Without ``| area`` the table's index names the areas.
+        data : table
+            A row whose response is missing is an unsampled area. It borrows from its neighbours.
+        vardir : str, array or Series
+            The sampling variances of the response (not its standard errors).
+        neighbors : DataFrame, dict, libpysal W or Graph, or matrix
+            A labelled square frame, a two-column table of pairs, a dict of lists, or a dense or
+            sparse matrix in the order of the rows. It is matched by label and row-standardised.
+        size : str, array or Series, optional
+            The sample sizes, shown in ``summary_frame``.
+        missing : {"drop", "raise"}
+            What to do with rows that have other missing values. Dropping them warns.
+        """
+        numbers = {"vardir": vardir, "size": size}
+        sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
+        return cls._from_sample(sample, neighbors=neighbors)
+
+    def _setup(self, sample: Sample, **options: Any) -> None:
+        """Take ``neighbors``; with ``standardise=False`` its weights are used as they are."""
+        super()._setup(sample)
+        period = np.zeros(len(sample.codes), dtype=int)
+        self._lay_out(options["neighbors"], options.get("standardise", True), period, period[:1], 0)
+
+    def fit(self, method: str = "reml") -> SpatialResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : {"reml", "ml"}
+            How σv² and ρ are estimated.
+        """
+        return SpatialResults(self, *self._fit(choose(method, ("reml", "ml"), "method")))
+
+
+class SpatialResults(MappedResults):
+    """The results of `SpatialFayHerriot`."""
+
+    def _locate(self, frame: pd.DataFrame) -> tuple[Rows, Array, Array]:
+        rows, position = read_rows(self._sample, frame)
+        codes, areas = self._sample.design.areas(frame, "newdata")
+        first_rows = np.unique(codes, return_index=True)[1]
+        area = self._model._on_map(areas, position[first_rows], "newdata")[codes]
+        return rows, area, np.zeros(len(area), dtype=int)
+
+    def _predict_population(self, population: Population) -> AreaPrediction:
+        model, areas, target = self._model, population.areas, population.target
+        area = model._with_islands(areas, model._on_map(areas, target.position, "means"))
+        cells = model._cells(area, np.zeros(len(area), dtype=int), target.rest)
+        layout = area_layout(self._sample, areas, target.position)
+        return self._prediction(self._predictor.aimed_at(cells), layout)
+
+
+spatial_fh = SpatialFayHerriot.from_formula

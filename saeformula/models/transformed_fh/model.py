@@ -1,0 +1,302 @@
+"""The Fay-Herriot model on a transformed scale."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saeformula.engines.oneway.record import record_fit
+from saeformula.errors import DataError, MethodWarning, NotAvailableError, choose, warn
+from saeformula.inputs import checks
+from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.models import fh as fay_herriot
+from saeformula.models.base import Model
+from saeformula.models.transformed_fh.power import (
+    LARGEST_POWER,
+    PowerPredictor,
+    anchored_power,
+    likeliest_power,
+)
+from saeformula.models.transformed_fh.predictor import KINDS, TransformedPredictor
+from saeformula.models.transformed_fh.risk import risk_methods
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.backtransform import Scale
+from saeformula.numerics.targets import Rows, Target
+from saeformula.numerics.transforms import TRANSFORMS
+from saeformula.report.layout import Layout
+from saeformula.results.prediction import AreaPrediction
+from saeformula.results.results import SAEResults
+from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.record import FitRecord
+from saeformula.uncertainty.resampling import Plan
+
+_NO_SUCH_METHOD = {
+    "obp": "it minimises a squared error on the transformed scale, not on the response's",
+    "hb": "use predictor='hb', which integrates over the coefficients",
+}
+METHODS = tuple(name for name in fay_herriot.METHODS if name not in _NO_SUCH_METHOD)
+
+
+class TransformedFayHerriot(Model):
+    """The Fay-Herriot model for transformed direct estimates (Slud and Maiti 2006).
+
+    h(yᵢ) = φᵢ + eᵢ and φᵢ = xᵢ'β + vᵢ, with vᵢ ~ N(0, σv²) and eᵢ ~ N(0, Dᵢ). The target is
+    θᵢ = h⁻¹(φᵢ). Estimates, MSEs and intervals are on the response's scale; coefficients, effects
+    and σv² are on the transformed one.
+
+    Parameters
+    ----------
+    endog : (m,) array
+        The direct estimates, not transformed. NaN marks an unsampled area.
+    exog : (m, p) array
+        The covariates, with a constant column if one is wanted.
+    groups : (m,) array, optional
+        The area labels; by default the index, or the row numbers.
+    vardir, transform, vardir_scale, size, predictor, missing
+        See `from_formula`.
+    """
+
+    _title = "Transformed Fay-Herriot"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        *,
+        vardir: Any = None,
+        transform: str = "log",
+        vardir_scale: str = "response",
+        size: Any = None,
+        predictor: str = "hb",
+        missing: str = "drop",
+    ) -> None:
+        numbers = {"vardir": vardir, "size": size}
+        sample = sample_from_arrays(
+            endog, exog, groups, level="area", missing=missing, numbers=numbers
+        )
+        self._setup(sample, transform=transform, vardir_scale=vardir_scale, predictor=predictor)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        vardir: Any = None,
+        transform: str = "log",
+        vardir_scale: str = "response",
+        size: Any = None,
+        predictor: str = "hb",
+        missing: str = "drop",
+    ) -> Self:
+        """Build a `TransformedFayHerriot` model from a formula and a table with one row per area.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x | area"``, with y not transformed. An offset is on the transformed scale.
+        data : table
+            A row whose response is missing is an unsampled area.
+        vardir : str, array or Series
+            The sampling variances. ``arcsin`` can do without, and then takes 1/(4·``size``).
+        transform : {"log", "logit", "arcsin", "dual"}
+            h. ``arcsin`` is arcsin √y. ``dual`` is (y^λ − y^−λ)/(2λ), with λ estimated.
+        vardir_scale : {"response", "transformed"}
+            Whether ``vardir`` is the variance of y, to be multiplied by h'(y)², or that of h(y).
+        size : str, array or Series, optional
+            The sample sizes; for ``arcsin`` without ``vardir``, the effective ones.
+        predictor : {"hb", "eb", "naive"}
+            θ̂ is the mean of h⁻¹(φ), for φ normal about its EBLUP with variance g1 + g2 (``hb``)
+            or g1 (``eb``). ``naive`` is h⁻¹ of the EBLUP, which is biased.
+        missing : {"drop", "raise"}
+            What to do with rows that have other missing values. Dropping them warns.
+        """
+        numbers = {"vardir": vardir, "size": size}
+        sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
+        return cls._from_sample(
+            sample, transform=transform, vardir_scale=vardir_scale, predictor=predictor
+        )
+
+    def _setup(self, sample: Sample, **options: Any) -> None:
+        super()._setup(sample)
+        name = choose(options["transform"], ("log", "logit", "arcsin", "dual"), "transform")
+        given_on = choose(options["vardir_scale"], ("response", "transformed"), "vardir_scale")
+        self._transform, self._sampling_scale = TRANSFORMS[name], name
+        self._kind = choose(options["predictor"], KINDS, "predictor")
+        from_size = name == "arcsin" and "vardir" not in sample.numbers and "size" in sample.numbers
+        self._by_delta_method = given_on == "response" and not from_size
+        _check_range(sample, name, self._by_delta_method)
+        if from_size:
+            self._variances = 0.25 / np.where(sample.sampled, checks.positive(sample, "size"), 1)
+        elif self._by_delta_method:
+            self._variances = checks.sampling_variances(sample)
+        else:
+            # What counts as zero up to rounding must be judged on the variances' own scale.
+            logged = replace(sample, endog=self._transform.forward(sample.endog))
+            self._variances = checks.sampling_variances(logged)
+        checks.full_rank_factor(sample)
+
+    def _at_power(self, method: str, anchor: float, power: float) -> TransformedPredictor:
+        """Fit at ``power``. The delta method is applied at the power ``anchor``.
+
+        Its variances depend on y, so they may not follow the power area by area: the likelihood
+        would reward a power that makes some of them tiny. They follow only the common scale.
+        """
+        sample, scale = self._sample, Scale(self._transform, power)
+        y, variances = sample.endog[sample.sampled], self._variances.copy()
+        given = variances[sample.sampled]
+        if self._by_delta_method:
+            anchored = self._transform.log_jacobian(y, anchor)
+            log_slope = anchored + np.mean(scale.log_jacobian(y) - anchored)
+            errors, variances[sample.sampled] = np.sqrt(given), given * np.exp(2 * log_slope)
+        else:
+            if self._transform.name == "arcsin":
+                # At 0 and 1 the delta method sees no error, so take Jeffreys' estimate there.
+                y = np.where(y % 1 == 0, (y + 2 * given) / (1 + 4 * given), y)
+            errors = np.sqrt(given) / np.exp(scale.log_jacobian(y))
+        statistics = fay_herriot.AreaStatistics(sample, scale.forward(sample.endog), variances)
+        return TransformedPredictor(statistics.predictor(method), scale, self._kind, errors)
+
+    def fit(self, method: str = "reml") -> TransformedResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : str
+            How σv² is estimated: any method of `FayHerriot.fit` but ``obp`` and ``hb``. The power
+            of ``dual`` is estimated first, from the likelihood.
+        """
+        method = choose(method, METHODS, "method", _NO_SUCH_METHOD)
+        if self._transform.has_power:
+            least = self.exog.shape[1] + 2
+            direct = self.endog[self._sample.sampled]
+            checks.require_areas(len(direct), least, "Estimating the power", "Use transform='log'")
+            at_power = partial(self._at_power, "pr")
+            search = anchored_power if self._by_delta_method else likeliest_power
+            power, error = search(at_power, direct)
+            predictor: TransformedPredictor = PowerPredictor(
+                partial(self._at_power, method, power), power, error
+            )
+        else:
+            predictor = self._at_power(method, 0.0, 0.0)
+        return TransformedResults(self, self._record(predictor, method), predictor)
+
+    def _record(self, predictor: TransformedPredictor, method: str) -> FitRecord:
+        """Record the linear fit, with the likelihood of y in place of that of h(y)."""
+        record = record_fit(predictor.linear, method)
+        terms = predictor.scale.log_jacobian(self.endog[self._sample.sampled])
+        jacobian, powers = float(terms[np.isfinite(terms)].sum()), int(self._transform.has_power)
+        notes = [
+            "Coefficients and sigma2_v are on the transformed scale.",
+            "The sampling variances belong to this scale, so the likelihood and AIC compare only "
+            "with fits under the same transform.",
+        ]
+        if powers:
+            notes.append("The standard errors of the coefficients take the power as known.")
+        if predictor.scale.power == LARGEST_POWER:
+            notes.append(
+                f"The power is at its upper limit of {LARGEST_POWER:g}, so the response is not "
+                "skewed to the right. Consider sae.fh."
+            )
+            warn(notes[-1], MethodWarning)
+        return replace(
+            record,
+            llf=record.llf + jacobian,
+            full_llf=record.full_llf + jacobian,
+            n_parameters=record.n_parameters + powers,
+            caic=None if record.caic is None else record.caic - 2 * jacobian + 2 * powers,
+            notes=tuple(notes),
+        )
+
+
+def _check_range(sample: Sample, transform: str, by_delta_method: bool) -> None:
+    """Refuse direct estimates that the transform cannot take, and name the models that can."""
+    y, name = sample.endog, sample.endog_name
+    counts = "sae.conjugate or sae.glmm for the counts behind them"
+    if transform in ("log", "dual"):
+        if (bad := y <= 0).any():
+            raise DataError(
+                f"transform={transform!r} needs positive direct estimates, but {name!r} is zero "
+                f"or negative in areas {sample.areas_where(bad)}. Use sae.unmatched_fh, whose log "
+                f"link takes such values, or sae.fh, or {counts}."
+            )
+    elif (bad := (y < 0) | (y > 1)).any():
+        raise DataError(
+            f"transform={transform!r} is for proportions, but {name!r} is outside [0, 1] in areas "
+            f"{sample.areas_where(bad)}. Divide percentages by 100, and their variances by 10,000."
+        )
+    elif (bad := (y == 0) | (y == 1)).any() and (transform == "logit" or by_delta_method):
+        trouble = "logit" if transform == "logit" else "variance by the delta method"
+        raise DataError(
+            f"{name!r} is 0 or 1 in areas {sample.areas_where(bad)}, where the {trouble} is "
+            "infinite. Use transform='arcsin' with `size` in place of `vardir`, or "
+            f"sae.unmatched_fh with link='logit', or {counts}."
+        )
+
+
+class TransformedPrediction(AreaPrediction):
+    """An `AreaPrediction` of positive quantities, which also has `risk`."""
+
+    def _prediction(self, predictor: AnyPredictor, layout: Layout) -> TransformedPrediction:
+        return TransformedPrediction(predictor, layout)
+
+    def risk(
+        self,
+        method: str | None = None,
+        *,
+        n_boot: int = 1000,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """Estimate each area's weighted Kullback-Leibler risk, E[θ̂ − θ − θ·log(θ̂/θ)].
+
+        It is in the response's units, and about MSE/(2θ). After `benchmark` it includes the
+        adjustment. Ghosh, Kubokawa and Kawakubo (2015).
+
+        Parameters
+        ----------
+        method : str, optional
+            ``"analytic"`` (the default; for areas under the log transform) or ``"bootstrap"``.
+            ``"direct"`` gives the risk of the direct estimates, to compare with.
+        n_boot, rng, n_jobs, progress
+            Resampling options; see `AreaPrediction`.
+        """
+        methods = risk_methods(self._predictor)
+        reasons = {"analytic": "it is known for single areas under transform='log' only"}
+        estimator = methods[choose(method, methods, "method", reasons)]
+        return self._layout.label(estimator(Plan.create(n_boot, rng, n_jobs, progress)), "risk")
+
+
+class TransformedResults(TransformedPrediction, SAEResults):
+    """The results of `TransformedFayHerriot`: `SAEResults`, with `risk` and `power`."""
+
+    _predictor: TransformedPredictor
+
+    @property
+    def power(self) -> float:
+        """The estimated power of the dual transform. At 0 that is the logarithm."""
+        if not isinstance(self._predictor, PowerPredictor):
+            raise NotAvailableError("This transform has no power. Use transform='dual' for one.")
+        return self._predictor.scale.power
+
+    def _predict_rows(self, rows: Rows, position: Array) -> Array:
+        return self._predictor.retarget(Target.infinite(position, rows)).estimate
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        predictor = self._predictor
+        return [("Transform", predictor.scale.transform.name), ("Predictor", predictor.kind)]
+
+    def _summary_vcomp(self) -> pd.DataFrame:
+        table = super()._summary_vcomp()
+        if isinstance(self._predictor, PowerPredictor):
+            table.loc["power"] = [self.power, self._predictor.power_se]
+        return table
+
+
+transformed_fh = TransformedFayHerriot.from_formula

@@ -1,0 +1,213 @@
+"""The dual power transform of Sugasawa and Kubokawa (2015), with its power estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from saeformula.engines.oneway.estimators import Likelihood, OneWayFit
+from saeformula.engines.oneway.likelihood import OneWayData
+from saeformula.errors import MethodWarning, warn
+from saeformula.models.transformed_fh.predictor import TransformedPredictor
+from saeformula.numerics.arrays import Array, take
+from saeformula.numerics.roots import find_roots
+from saeformula.numerics.targets import Target
+from saeformula.numerics.transforms import DUAL_POWER
+from saeformula.uncertainty import mse
+from saeformula.uncertainty.predictor import CmseMethod, IntervalMethod, MseMethod, MseTerms
+
+LARGEST_POWER = 2.0
+# Replicates choose among powers a third of a standard error apart, out to four. The rounding
+# adds 1% to the power's variance, and lets all replicates at one power be fitted together.
+_LATTICE = np.arange(-12, 13) / 3
+_STEP = 1e-4
+_GRID = LARGEST_POWER * np.linspace(0, 1, 11) ** 2
+# Half the 95% point of χ² on one degree of freedom.
+_SIGNIFICANT = 1.92
+
+# Returns the predictor of the observed data at a fixed power.
+AtPower = Callable[[float], TransformedPredictor]
+# The same, given first the power at which the delta method is applied.
+AnchoredPower = Callable[[float, float], TransformedPredictor]
+
+
+def _transformed(fixed: TransformedPredictor, direct: Array) -> OneWayData:
+    """Return the statistics of the fitted areas' direct estimates (R, m)."""
+    return OneWayData(fixed.scale.forward(direct) - fixed.linear._offsets, fixed.data.n_rows)
+
+
+def _direct(fixed: TransformedPredictor, data: OneWayData) -> Array:
+    return fixed.scale.inverse(data.means + fixed.linear._offsets)
+
+
+def _profile(fixed: TransformedPredictor, direct: Array) -> Array:
+    """Return the log-likelihood of ``direct`` at this power, maximised over β and σv², (R,)."""
+    model, data = fixed.linear.model, _transformed(fixed, direct)
+    fit = Likelihood(model, restricted=False).fit(data)
+    loglike = model.gls(fit.ratio, data).loglike(fit.scale, restricted=False)
+    return np.where(fit.converged, loglike + fixed.scale.log_jacobian(direct).sum(axis=1), -np.inf)
+
+
+def _log_likelihood(at_power: AnchoredPower, direct: Array, anchor: float, power: float) -> float:
+    return float(_profile(at_power(anchor, power), direct[None])[0])
+
+
+def _slopes(profile: Callable[[float, float], float], powers: Array, rows: Any = None) -> Array:
+    """Return the profile's slope over the power, which has a sign at zero too, as it is even."""
+    powers = np.maximum(powers, _STEP)
+    return np.array([(profile(p, p + _STEP) - profile(p, p - _STEP)) / p for p in powers])
+
+
+def _root_beside(profile: Callable[[float, float], float], start: int) -> float:
+    """Follow the slope along the grid from its point ``start``, to a root or an end."""
+    slopes, here = partial(_slopes, profile), start
+    rising = slopes(_GRID[[here]])
+    while 0 <= (there := here + (1 if rising[0] > 0 else -1)) < len(_GRID):
+        beyond = slopes(_GRID[[there]])
+        if beyond * rising < 0:
+            ends = _GRID[[here]], _GRID[[there]]
+            return float(find_roots(slopes, *ends, rising, beyond, rtol=1e-8, atol=1e-9)[0])
+        here, rising = there, beyond
+    return float(_GRID[here])
+
+
+def anchored_power(at_power: AnchoredPower, direct: Array) -> tuple[float, float]:
+    """Return the power and its standard error, for variances from the delta method.
+
+    It is the least power that maximises the likelihood with the variances anchored at itself.
+    """
+    profile = partial(_log_likelihood, at_power, direct)
+    power = _root_beside(profile, 0)
+    return power, _half_unit_drop(partial(profile, power), power)
+
+
+def likeliest_power(at_power: AnchoredPower, direct: Array) -> tuple[float, float]:
+    """Return the power and its standard error, for variances given on the transformed scale.
+
+    The power then decides how large they are on the response's scale. If it shrinks them greatly
+    and the data do not show that it should, it is taken as 0, which errs towards wide intervals.
+    """
+    profile = partial(_log_likelihood, at_power, direct)
+    power = _root_beside(profile, int(np.argmax([profile(0.0, p) for p in _GRID])))
+    stretch = np.mean(DUAL_POWER.log_jacobian(direct, power) + np.log(direct))
+    if stretch > np.log(2) and profile(0.0, power) - profile(0.0, 0.0) < _SIGNIFICANT:
+        warn(
+            f"The likeliest power, {power:.2g}, fits no better than 0 by a test at 5%, yet would "
+            f"shrink every sampling error {np.exp(stretch):.2g} times. The power is taken as 0, "
+            "the logarithm. Give `vardir` on the response's scale, where it has one meaning.",
+            MethodWarning,
+        )
+        return 0.0, 1 / np.abs(np.log(direct)).mean() / 2
+    return power, _half_unit_drop(partial(profile, 0.0), power)
+
+
+def _half_unit_drop(profile: Callable[[float], float], power: float) -> float:
+    """Return how far from ``power`` the profile has fallen by ½, towards the further end.
+
+    For a parabola that is the standard error. Unlike the curvature, it is sound at zero too,
+    where the profile is flat.
+    """
+    level, near, above = profile(power) - 0.5, power, 0.5
+    for far in _GRID[power < _GRID] if power < LARGEST_POWER / 2 else _GRID[power > _GRID][::-1]:
+        if (excess := profile(far) - level) < 0:
+            bracket = np.array([[near], [far], [above], [excess]])
+            root = find_roots(lambda p, _: np.array([profile(p[0]) - level]), *bracket, rtol=1e-8)
+            return float(abs(root[0] - power))
+        near, above = far, excess
+    return LARGEST_POWER / 2
+
+
+@dataclass(frozen=True)
+class PowerFit:
+    """The position of each replicate's power on the lattice (R,), and its fit there."""
+
+    node: Array
+    fit: OneWayFit
+
+    @property
+    def converged(self) -> Array:
+        """(R,) flags."""
+        return self.fit.converged
+
+
+class PowerPredictor(TransformedPredictor):
+    """The predictor at the estimated power. Its MSE and intervals count the power's error.
+
+    The sampling variances on the transformed scale are a known function of the power.
+    """
+
+    def __init__(self, at_power: AtPower, power: float, power_se: float) -> None:
+        fixed = at_power(power)
+        super().__init__(fixed.linear, fixed.scale, fixed.kind, fixed._errors)
+        self._at_power, self.power_se = at_power, power_se
+
+    def retarget(self, target: Target) -> Self:
+        """Point the fits at every power at other areas."""
+        other = super().retarget(target)
+        vars(other).pop("_lattice", None)
+        return other
+
+    def _at(self, power: float) -> TransformedPredictor:
+        return self._at_power(power).retarget(self.linear.target)
+
+    @cached_property
+    def _lattice(self) -> list[TransformedPredictor]:
+        powers = np.clip(self.scale.power + self.power_se * _LATTICE, 0, LARGEST_POWER)
+        return [self._at(float(power)) for power in np.unique(powers)]
+
+    def refit(self, data: OneWayData) -> PowerFit:
+        """Choose each replicate's power, and fit it there."""
+        direct = _direct(self, data)
+        node = np.argmax([_profile(fixed, direct) for fixed in self._lattice], axis=0)
+        fits = [
+            vars(self._lattice[k].refit(_transformed(self._lattice[k], direct[node == k])))
+            for k in np.unique(node)
+        ]
+        order = np.argsort(np.argsort(node, kind="stable"))
+        joined = {name: np.concatenate([fit[name] for fit in fits])[order] for name in fits[0]}
+        return PowerFit(node, OneWayFit(**joined))
+
+    def predict(self, fit: PowerFit | OneWayFit, data: OneWayData) -> Array:
+        """Predict each replicate at its own power."""
+        if not isinstance(fit, PowerFit):
+            return super().predict(fit, data)
+        direct = _direct(self, data)
+        estimates = np.empty((len(direct), len(self.linear.slot)))
+        for k in np.unique(fit.node):
+            fixed, rows = self._lattice[k], fit.node == k
+            estimates[rows] = fixed.predict(take(fit.fit, rows), _transformed(fixed, direct[rows]))
+        return estimates
+
+    @cached_property
+    def _link_terms(self) -> MseTerms:
+        """Add to g2 the square of what one standard error of the power moves each estimate."""
+        terms, power = self.linear.terms(), self.scale.power
+        moves = [
+            self.scale.forward(self._at(other).estimate) - self.scale.forward(self.estimate)
+            for other in (max(power - self.power_se, 0.0), power + self.power_se)
+        ]
+        return replace(terms, g2=terms.g2 + np.mean(np.square(moves), axis=0))
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """The methods that need no expansion about a fixed power."""
+        return {
+            "analytic": TransformedPredictor._analytic,
+            "bootstrap": mse.bootstrap,
+            "nonparametric": mse.nonparametric,
+        }
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The analytic form alone."""
+        return {name: m for name, m in super().cmse_methods.items() if name == "analytic"}
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """Leave out the two whose second-order coverage would need the power to be known."""
+        methods = super().interval_methods
+        return {name: m for name, m in methods.items() if name not in ("bootstrap", "yl")}

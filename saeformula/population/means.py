@@ -1,0 +1,252 @@
+"""Population tables (means, a census, or the units outside the sample) as targets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError, DataWarning, OptionError, count, first_few, warn
+from saeformula.inputs import frames, labels
+from saeformula.inputs.design import Design
+from saeformula.inputs.sample import Sample, row_argument
+from saeformula.inputs.terms import complete_column
+from saeformula.numerics.arrays import Array, group_sums
+from saeformula.numerics.targets import Rows, Target, at_positions
+from saeformula.population import plausibility
+from saeformula.population.batches import LabelBook, add_rows, is_dask, is_path, map_batches
+from saeformula.population.batches import unit_batches as unit_batches
+from saeformula.progress import with_progress
+
+
+@dataclass(frozen=True)
+class Population:
+    """The areas to predict, in the order of the output."""
+
+    areas: pd.Index
+    target: Target
+
+
+def which_table(
+    means: Any, popsize: Any, census: Any, nonsample: Any, pop_weights: Any = None
+) -> tuple[str | None, Any]:
+    """Return the name and value of the one population table that was given, if any."""
+    tables = {"means": means, "census": census, "nonsample": nonsample}
+    given = [name for name, table in tables.items() if table is not None]
+    if len(given) > 1:
+        raise OptionError(f"Give only one of means, census and nonsample, not {first_few(given)}.")
+    if popsize is not None and given != ["means"]:
+        raise OptionError(
+            "`popsize` goes with `means`. With census or nonsample the sizes are counted from "
+            "the rows, so leave it out."
+        )
+    if pop_weights is not None and given not in (["census"], ["nonsample"]):
+        raise OptionError(
+            "`pop_weights` counts the rows of `census` or `nonsample`. With `means`, give the "
+            "areas' sizes as `popsize`."
+        )
+    return (given[0], tables[given[0]]) if given else (None, None)
+
+
+def read_population(
+    sample: Sample, table: str, source: Any, popsize: Any = None, pop_weights: Any = None
+) -> Population:
+    """Read the table that `which_table` chose."""
+    if sample.level != "unit" and (table != "means" or popsize is not None):
+        raise OptionError(
+            "An area-level model has no units, so it takes no census, nonsample or popsize. "
+            "Pass means=, with one row of covariates per area."
+        )
+    if table == "means":
+        areas, means, size = _read_means(sample, frames.as_frame(source, table), popsize)
+    else:
+        areas, means, size = _average_units(sample, source, table, pop_weights)
+    if sample.level == "unit":
+        order = labels.sort_order(areas)
+        areas, means, size = areas[order], means[order], None if size is None else size[order]
+    position = locate_areas(sample, areas, table)
+    if not sample.design.area_columns:
+        _require_same_rows(sample, areas, position, means)
+    if size is None:
+        plausibility.check_means(sample, areas, position, means, table)
+        return Population(areas, Target.infinite(position, means))
+    filled = size > 0
+    plausibility.check_means(sample, areas[filled], position[filled], means[filled], table)
+    if table != "means" and pop_weights is None:
+        plausibility.warn_of_counted_cells(sample, source, table, position, size)
+    argument = "popsize" if table == "means" else table
+    plausibility.warn_if_survey(sample, position, size, argument, means)
+    return Population(areas, _finite_target(sample, areas, position, means, size, table))
+
+
+def text_levels(index: pd.Index) -> list[Any]:
+    """Return the names of the levels of ``index`` that hold text."""
+    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    return [level.name for level in levels if level.inferred_type == "string"]
+
+
+def text_columns(sample: Sample) -> list[Any]:
+    """Return the area and covariate columns that hold text in the sample."""
+    names = text_levels(sample.areas)
+    for part in sample.design.parts:
+        names += [name for name, found in part.levels.items() if text_levels(found)]
+    return names
+
+
+def locate_areas(sample: Sample, areas: pd.Index, table: str) -> Array:
+    """Find population areas among the sample's, and report sampled areas that are absent."""
+    position = labels.match_labels(areas, sample.areas, table)
+    absent = np.setdiff1d(np.arange(len(sample.areas)), position)
+    # An area-level table of new areas need not repeat the old ones.
+    if len(absent) and sample.level == "unit":
+        listed = labels.with_near_matches(sample.areas[absent], areas[position < 0])
+        if len(absent) == len(sample.areas):
+            raise DataError(
+                f"No area of the sample is in `{table}`. The sample has {listed}, and `{table}` "
+                f"has {first_few(areas)}. Label both tables in the same way, and include the "
+                "sampled areas."
+            )
+        warn(
+            f"`{table}` lacks {count(len(absent), 'sampled area')}: {listed}. They stay in the "
+            "fit but get no estimate. Check the labels if they should be there.",
+            DataWarning,
+        )
+    return position
+
+
+def require_population_covers_sample(areas: pd.Index, size: Array, n: Array, table: str) -> None:
+    """Refuse a population that is empty or smaller than its sample."""
+    short = (size < n) | (size <= 0)
+    if short.any():
+        remedy = "Correct `pop_weights`" if table == "nonsample" else "Correct `popsize`"
+        if table == "census":
+            remedy = "A census lists every unit; pass nonsample= if it leaves out the sampled ones"
+        raise DataError(
+            f"The population is empty or smaller than its sample in areas "
+            f"{first_few(areas[short])} (the first has {size[short][0]:g} units and "
+            f"{n[short][0]:g} sampled). {remedy}."
+        )
+
+
+def _read_means(
+    sample: Sample, frame: pd.DataFrame, popsize: Any
+) -> tuple[pd.Index, Rows, Array | None]:
+    if not len(frame):
+        raise DataError("`means` has no rows. Give it one row per area.")
+    codes, areas = sample.design.areas(frame, "means")
+    if len(areas) < len(frame):
+        raise DataError(
+            f"`means` takes one row per area, but {first_few(areas[np.bincount(codes) > 1])} "
+            "appear more than once. For a table of units pass census= instead."
+        )
+    if sample.level == "unit":
+        means = sample.design.build(
+            lambda part: part.matrix_from_means(frame, sample.area_factors), areas, "means"
+        )
+    else:
+        means = sample.design.rows(frame, "means")
+    if isinstance(popsize, str):
+        popsize = complete_column(frame, popsize, "means").set_axis(areas)
+    elif isinstance(popsize, pd.Series) and _is_column_of(popsize, frame):
+        popsize = popsize.set_axis(areas)
+    size = None if popsize is None else labels.numbers_by_area(popsize, areas, "popsize")
+    return areas, means, size
+
+
+def _is_column_of(series: pd.Series, frame: pd.DataFrame) -> bool:
+    return series.name in frame.columns and series.equals(frame[series.name])
+
+
+def with_weights(source: Any, pop_weights: Any, table: str) -> tuple[Any, str | None]:
+    """Return the table, and the name of its column that holds ``pop_weights``."""
+    if pop_weights is None or isinstance(pop_weights, str):
+        return source, pop_weights
+    if is_path(source) or is_dask(source):
+        raise OptionError(f"`{table}` is read in batches, so `pop_weights` must name a column.")
+    frame, name = frames.as_frame(source, table), "<pop_weights>"
+    return frame.assign(**{name: row_argument(pop_weights, frame, "pop_weights").array}), name
+
+
+def unit_counts(batch: pd.DataFrame, name: str, table: str) -> Array:
+    """Return the column ``name`` of a batch: how many units each row stands for."""
+    about = f"`pop_weights` (column {name!r} of `{table}`)"
+    counts = frames.as_numbers(complete_column(batch, name, table), about)
+    if (bad := ~np.isfinite(counts) | (counts < 0)).any():
+        raise DataError(
+            f"{about} is negative or infinite in rows {first_few(batch.index[bad])}. Give the "
+            "number of units that each row stands for."
+        )
+    return counts
+
+
+def _batch_sums(
+    design: Design, table: str, weights: str | None, batch: pd.DataFrame
+) -> tuple[pd.Index, Array]:
+    """Return the areas of a batch, and their sums of the design rows beside their counts."""
+    codes, areas = design.areas(batch, table)
+    rows = design.rows(batch, table)
+    if weights is None:
+        return areas, np.column_stack([rows.sums(codes, len(areas)), np.bincount(codes)])
+    counts = unit_counts(batch, weights, table)[:, None]
+    return areas, group_sums(np.hstack([rows.table() * counts, counts]), codes, len(areas))
+
+
+def _average_units(
+    sample: Sample, source: Any, table: str, pop_weights: Any
+) -> tuple[pd.Index, Rows, Array]:
+    design, book = sample.design, LabelBook()
+    source, weights = with_weights(source, pop_weights, table)
+    columns = [*design.area_columns, *design.columns, *filter(None, [weights])]
+    parts = map_batches(
+        partial(_batch_sums, design, table, weights), source, columns, table, text_columns(sample)
+    )
+    totals = np.zeros((0, sample.rows[:1].table().shape[1] + 1))
+    for areas, sums in with_progress(parts, f"reading {table}"):
+        totals = add_rows(totals, book.add(areas), sums)
+    areas, sums, size = book.labels(table), totals[:, :-1], totals[:, -1]
+    labels.warn_of_lookalikes(areas)
+    means = sums / np.where(size > 0, size, 1)[:, None]
+    return areas, Rows.split(means, sample.rows.exog.shape[1]), size
+
+
+def _finite_target(
+    sample: Sample, areas: pd.Index, position: Array, means: Rows, size: Array, table: str
+) -> Target:
+    n = at_positions(sample.counts, position)
+    if table == "nonsample":
+        require_population_covers_sample(areas, n + size, n, table)
+        return Target(position, means, n / (n + size), size)
+    # Fractional counts that add up to the sample's size do so only up to rounding.
+    size = np.where(np.abs(size - n) < 1e-9 * n, n, size)
+    require_population_covers_sample(areas, size, n, table)
+    rest_size = size - n
+    own = sample.mean_rows[position].table()
+    # With no units left the rest has weight zero, and any finite means will do.
+    lever = np.divide(n, rest_size, out=np.zeros(len(n)), where=rest_size > 0)
+    rest = means.table() + lever[:, None] * (means.table() - own)
+    return Target(position, Rows.split(rest, means.exog.shape[1]), n / size, rest_size)
+
+
+def _require_same_rows(sample: Sample, areas: pd.Index, position: Array, means: Rows) -> None:
+    """Keep a new table's default index 0, 1, ... from being taken for the fitted areas."""
+    same = np.isclose(means.exog, sample.rows.exog[position], rtol=1e-9, atol=0).all(axis=1)
+    clash = (position >= 0) & ~same
+    if clash.any():
+        raise DataError(
+            f"The index names the areas here, and the rows {first_few(areas[clash])} of the new "
+            "table have the labels of fitted areas but other covariates. Give new areas labels "
+            "of their own, or name the area in the formula: 'y ~ x | area'."
+        )
+
+
+def read_rows(sample: Sample, frame: pd.DataFrame) -> tuple[Rows, Array]:
+    """Return the design rows of ``newdata`` and each row's position among the fitted areas."""
+    rows = sample.design.rows(frame, "newdata")
+    codes, areas = sample.design.areas(frame, "newdata")
+    position = labels.match_labels(areas, sample.areas, "newdata")[codes]
+    if not sample.design.area_columns:
+        _require_same_rows(sample, areas[codes], position, rows)
+    return rows, position

@@ -1,1 +1,0 @@
-"""Unit-level models, one to a module. Private: import them from ``saeformula``."""
