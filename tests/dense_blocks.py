@@ -74,7 +74,7 @@ def refitted(prediction, params, size, seed=0):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The bias correction")
         for row in range(size):
-            one = base.aimed_at(base.target)
+            one = base.at(base.target)
             one.data, one.fit = take(data, slice(row, row + 1)), take(fits, slice(row, row + 1))
             one.moments = one.estimator.moments(one.fit, one.data)
             yield prediction._prediction(one, prediction._layout), truth[row]

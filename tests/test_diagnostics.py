@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 import saeformula as sae
 from saeformula.report import statistics
-from saeformula.results.residuals import Residuals
+from saeformula.report.residuals import Residuals
 from tests.cases import every_model
 from tests.cases.multivariate import mfh, two_responses
 from tests.cases.slopes import slope_table

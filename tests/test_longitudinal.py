@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeformula as sae
-from saeformula.engines.blocks.likelihood import Gls
+from saeformula.engines.blocks.likelihood import BlockGls
 from tests.cases.multivariate import longitudinal, panel, unbalanced
 from tests.dense_blocks import DenseCells, refitted, slopes
 from tests.support import quiet, shared_table
@@ -105,7 +105,7 @@ def test_hessian_is_exact(restricted):
     predictor, psi = longitudinal("x", unbalanced(panel())).fit()._predictor, np.array([0.3, 0.6])
 
     def derivatives(at):
-        return Gls(predictor.model, at[None], predictor.data).derivatives(restricted)
+        return BlockGls(predictor.model, at[None], predictor.data).derivatives(restricted)
 
     numerical = slopes(lambda at: derivatives(at)[0][0], psi, step=1e-6)
     assert_allclose(derivatives(psi)[1][0], -numerical, rtol=1e-6)

@@ -1,13 +1,12 @@
 """Seeded simulations of the Fay-Herriot and nested error models' uncertainty."""
 
-import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import saeformula as sae
 from saeformula.numerics.arrays import take
-from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.resampling import Plan
 from tests.support import area_table, quiet, unit_table
 
@@ -43,10 +42,7 @@ def draw(kind, m, sigma2_v, size, hold=None):
 
 def each(base, data, fits):
     for row in range(len(data.means)):
-        one = copy.copy(base)
-        vars(one).pop("moments", None)
-        one.data, one.fit = take(data, [row]), take(fits, [row])
-        yield one.retarget(base.target)
+        yield replace(base, data=take(data, [row]), fit=take(fits, [row]))
 
 
 @pytest.mark.parametrize("kind", ["fh", "ner"])
@@ -65,9 +61,9 @@ def test_coverage_and_mse_bias(kind, m, sigma2_v, naive, corrected):
     base, data, fits, truth = draw(kind, m, sigma2_v, 2000)
     covered, estimated = [], []
     for one, theta in zip(each(base, data, fits), truth, strict=True):
-        bounds = [method(one, 0.05, PLAN) for method in (intervals.naive, intervals.corrected)]
+        bounds = [one.interval_naive(0.05, PLAN), one.interval_corrected(0.05, PLAN)]
         covered.append([(low <= theta) & (theta <= high) for low, high in bounds])
-        estimated.append(mse.analytic(one, PLAN))
+        estimated.append(one.mse_analytic(PLAN))
     coverage = np.mean(covered, axis=0)
     assert coverage[0, :m].mean() == pytest.approx(naive, abs=0.03)
     assert coverage[1, :m].mean() == pytest.approx(corrected, abs=0.005)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from saeformula.numerics.optimize import Derivatives, maximise
+from saeformula.numerics.covariance import Derivatives
+from saeformula.numerics.optimize import maximise
 
 
 def quadratics(size, k, seed):

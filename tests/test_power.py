@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize
 
 import saeformula as sae
-from saeformula.numerics.power import estimate_power, nested_residuals
+from saeformula.models.ebp.scaling import nested_residuals
+from saeformula.numerics.power import estimate_power
 from saeformula.numerics.transforms import BOX_COX, DUAL_POWER
 from tests.support import quiet, unit_table
 

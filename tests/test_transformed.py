@@ -9,8 +9,7 @@ from scipy.special import expit, logit
 
 import saeformula as sae
 from saeformula.models.transformed_fh.risk import loss
-from saeformula.numerics.backtransform import Scale
-from saeformula.numerics.transforms import TRANSFORMS
+from saeformula.numerics.transforms import TRANSFORMS, Scale
 from tests.cases.transformed import positive_table, share_table
 from tests.support import quiet
 

@@ -142,7 +142,7 @@ def sample_from_formula(
             "the area effects. Name it after `|` only."
         )
     response = FormulaTerms(parsed.response, frame, arithmetic=True)
-    reader = _Reader(frame, design, level, numbers or {}, keys or {})
+    reader = _SampleReader(frame, design, level, numbers or {}, keys or {})
     return reader.read(response, parsed.response.strip("`"), missing, formula)
 
 
@@ -189,7 +189,9 @@ def sample_from_arrays(
     frame = pd.DataFrame(columns).set_axis(empty.index)
     design = Design(fixed, area_columns, slopes=random)
     response = FormulaTerms(f"`{response_key}`", frame, arithmetic=True)
-    return _Reader(frame, design, level, numbers or {}, keys or {}).read(response, name, missing)
+    return _SampleReader(frame, design, level, numbers or {}, keys or {}).read(
+        response, name, missing
+    )
 
 
 def _named_columns(
@@ -243,7 +245,7 @@ def row_argument(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     return frames.plain_column(value)
 
 
-class _Reader:
+class _SampleReader:
     """Gathers every column that a model uses, so that one mask covers them all."""
 
     def __init__(

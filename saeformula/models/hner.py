@@ -13,9 +13,9 @@ from saeformula.engines.dispersion.statistics import AreaDesign, observe
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import DataError, MethodWarning, choose, count, first_few, warn
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
 from saeformula.models.shared.dispersion import DispersionResults, record_fit, require_spare_areas
 from saeformula.numerics.arrays import Array, group_sums
+from saeformula.results.model import Model
 
 # With fewer units than this behind a variance, its area's MSE is mostly noise.
 _FEW_UNITS = 30
@@ -95,7 +95,7 @@ class HeteroscedasticNestedError(Model):
         """Estimate the model by maximum likelihood, which is the only ``method``."""
         choose(method, ["ml"], "method")
         likelihood = GroupLikelihood(self._design, self._groups)
-        predictor = GroupPredictor(likelihood, self._units, self._sample.default_target)
+        predictor = GroupPredictor.fitted(likelihood, self._units, self._sample.default_target)
         sizes = likelihood.sizes.astype(int)
         note = (
             f"{count(len(sizes), 'variance')} estimated, from {sizes.min():,} units or more each."

@@ -9,8 +9,8 @@ from saeformula.engines.slopes.predictor import MixedPredictor
 from saeformula.engines.slopes.statistics import MixedDesign
 from saeformula.errors import choose
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
 from saeformula.models.shared.slopes import MixedResults, check_design, record_fit
+from saeformula.results.model import Model
 
 METHODS = ("reml", "ml")
 
@@ -78,7 +78,7 @@ class LinearMixed(Model):
         """
         method, sample = choose(method, METHODS, "method"), self._sample
         estimator = MixedEstimator(self._design, restricted=method == "reml")
-        predictor = MixedPredictor(
+        predictor = MixedPredictor.fitted(
             estimator, sample.endog, sample.rows.offset, sample.default_target
         )
         record, effects = record_fit(predictor, method)

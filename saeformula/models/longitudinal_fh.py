@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saeformula.engines.blocks.estimators import METHODS, Moments, SerialLikelihood
+from saeformula.engines.blocks.estimators import METHODS, MomentEstimator, SerialLikelihood
 from saeformula.engines.blocks.likelihood import BlockData, BlockModel
 from saeformula.engines.blocks.moments import SerialMoments
 from saeformula.engines.blocks.predictor import BlockPredictor
 from saeformula.engines.blocks.record import record_fit
 from saeformula.engines.blocks.structures import Serial
 from saeformula.engines.blocks.terms import BlockTarget, diagonal
-from saeformula.errors import DataError, DataWarning, OptionError, choose, count, first_few, warn
+from saeformula.errors import DataError, DataWarning, choose, count, first_few, warn
 from saeformula.inputs import checks, frames
 from saeformula.inputs.panel import (
     Panel,
@@ -25,12 +25,11 @@ from saeformula.inputs.panel import (
     warn_of_uneven_steps,
 )
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows, at_positions
-from saeformula.population.means import which_table
 from saeformula.report.layout import Layout, panel_layout
+from saeformula.results.model import Model
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.results import SAEResults
 
@@ -200,12 +199,13 @@ class LongitudinalFayHerriot(Model):
         panel, structure = self._panel, self._structure
         moments = SerialMoments(structure, self._blocks.x)
         estimator = (
-            Moments(self._blocks, moments)
+            MomentEstimator(self._blocks, moments)
             if method == "moment"
             else SerialLikelihood(self._blocks, moments, restricted=method == "reml")
         )
         target = self._target(panel, self._sample.rows, *map(np.arange, panel.shape))
-        predictor = BlockPredictor(estimator, self._data, self._offsets, target)
+        fit = estimator.fit(self._data, several_starts=True)
+        predictor = BlockPredictor(estimator, self._data, fit, self._offsets, target)
         gain = structure.effect_cov(predictor.fit.params) @ predictor.fit.precision[0]
         own_weight = gain.sum(axis=2) if self._effects == "constant" else diagonal(gain)
         effects = predictor.effects(predictor.fit, self._data)[0]
@@ -304,20 +304,20 @@ class LongitudinalResults(SAEResults):
         average : bool
             Estimate each area's mean over the periods for which it has a row, sampled or not.
         """
-        name, source = which_table(means, popsize, census, nonsample, pop_weights)
-        if name not in (None, "means") or popsize is not None:
-            raise OptionError(
-                "An area-level model has no units, so it takes no census, nonsample or popsize. "
-                "Pass means=, with one row of covariates per area and period."
-            )
-        panel, target, layout = self._model._panel, self._predictor.target, self._layout
-        if name is not None:
-            frame, panel, target, rows = self._read(source, name)
-            require_one_row_a_cell(panel, name)
-            layout = panel_layout(self._sample, panel, rows, frame)
-        if average:
-            target, layout = _average(panel, target, layout)
-        return self._prediction(self._predictor.aimed_at(target), layout)
+        prediction: Any = super().get_prediction(
+            means, popsize, census, nonsample, pop_weights=pop_weights
+        )
+        if not average:
+            return prediction
+        panel = self._model._panel if means is None else self._read(means, "means")[1]
+        target, layout = _average(panel, prediction._predictor.target, prediction._layout)
+        return self._prediction(self._predictor.at(target), layout)
+
+    def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
+        frame, panel, target, rows = self._read(source, table)
+        require_one_row_a_cell(panel, table)
+        layout = panel_layout(self._sample, panel, rows, frame)
+        return self._prediction(self._predictor.at(target), layout)
 
 
 def _average(panel: Panel, target: BlockTarget, layout: Layout) -> tuple[BlockTarget, Layout]:

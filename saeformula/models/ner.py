@@ -6,16 +6,12 @@ import dataclasses
 from typing import Any, Self
 
 from saeformula.engines.oneway import record
-from saeformula.engines.oneway.estimators import Estimator
-from saeformula.engines.oneway.moments import QuadraticMoment
-from saeformula.engines.oneway.nested import NestedErrorPredictor, PseudoPredictor
+from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import choose
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
-from saeformula.numerics.arrays import Array
-from saeformula.numerics.targets import Target
+from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 
 METHODS = ("reml", "ml", "henderson", "tr", "reml-yl", "reml-hirose", "hb")
@@ -102,21 +98,6 @@ class NestedError(Model):
         if weighted:
             fit_record = dataclasses.replace(fit_record, notes=(WEIGHTS_NOTE,))
         return SAEResults(self, fit_record, final)
-
-
-def nested_predictor(
-    units: UnitStatistics, method: str, target: Target, weights: Array | None = None
-) -> NestedErrorPredictor:
-    """Fit the nested error model by ``method``, and aim at ``target``."""
-    estimator: Estimator
-    if method in ("henderson", "tr"):
-        estimator = QuadraticMoment(units.model, 1 / units.model.d, floor=float(method == "tr"))
-    else:
-        estimator = record.likelihood_estimator(units.model, method)
-    record.require_enough_areas(estimator, method)
-    if weights is None:
-        return NestedErrorPredictor(estimator, units, target)
-    return PseudoPredictor(estimator, units, target, weights)
 
 
 ner = NestedError.from_formula

@@ -12,8 +12,8 @@ from saeformula.engines.dispersion.statistics import AreaDesign
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import EstimationError, MethodWarning, choose, warn
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
 from saeformula.models.shared.dispersion import DispersionResults, record_fit, require_spare_areas
+from saeformula.results.model import Model
 
 
 class RandomDispersionNestedError(Model):
@@ -66,7 +66,7 @@ class RandomDispersionNestedError(Model):
         """Estimate the model by maximum likelihood, which is the only ``method``."""
         choose(method, ["ml"], "method")
         likelihood = GammaLikelihood(self._design)
-        predictor = GammaPredictor(likelihood, self._units, self._sample.default_target)
+        predictor = GammaPredictor.fitted(likelihood, self._units, self._sample.default_target)
         if not predictor.fit.converged[0]:
             raise EstimationError(_why_no_maximum(self._sample, predictor))
         scale, tail = float(predictor.fit.scale[0]), float(predictor.fit.tail[0])

@@ -125,9 +125,9 @@ class SpatialResults(MappedResults):
     def _predict_population(self, population: Population) -> AreaPrediction:
         model, areas, target = self._model, population.areas, population.target
         area = model._with_islands(areas, model._on_map(areas, target.position, "means"))
-        cells = model._cells(area, np.zeros(len(area), dtype=int), target.rest)
+        aim = model._target(area, 0, target.rest)
         layout = area_layout(self._sample, areas, target.position)
-        return self._prediction(self._predictor.aimed_at(cells), layout)
+        return self._prediction(self._predictor.at(aim), layout)
 
 
 spatial_fh = SpatialFayHerriot.from_formula

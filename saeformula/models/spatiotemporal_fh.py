@@ -7,9 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saeformula.engines.oneway.predictor import standardise
 from saeformula.engines.sar.predictor import SarPredictor
-from saeformula.errors import DataError, OptionError, choose, first_few
+from saeformula.errors import DataError, choose, first_few
 from saeformula.inputs import frames
 from saeformula.inputs.panel import (
     Panel,
@@ -22,16 +21,19 @@ from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_for
 from saeformula.models.shared.mapped import MappedModel, MappedResults
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
-from saeformula.population.means import which_table
 from saeformula.report.layout import panel_layout
 from saeformula.results.prediction import AreaPrediction
+from saeformula.uncertainty.capabilities import standardise
 
 # Each area has a few T × T blocks; this many cells in one of them take 400 MB.
 _MOST_BLOCK_CELLS = 50_000_000
 
 
 class SpatioTemporalPredictor(SarPredictor):
-    """The spatio-temporal EBLUP."""
+    """The spatio-temporal EBLUP, which has no analytic MSE."""
+
+    withheld = ("mse_analytic", "interval_corrected")
+    preferred = ("interval_mse",)
 
     def residual_pools(self) -> list[Array]:
         """Return the residuals y − θ̂ over their standard deviations, and predicted innovations.
@@ -224,41 +226,15 @@ class SpatioTemporalResults(MappedResults):
         panel, areas, period = self._read(frame, "newdata")
         return self._sample.design.rows(frame, "newdata"), areas[panel.area_codes], period
 
-    def get_prediction(
-        self,
-        means: Any = None,
-        popsize: Any = None,
-        census: Any = None,
-        nonsample: Any = None,
-        *,
-        pop_weights: Any = None,
-    ) -> AreaPrediction:
-        """Estimate the rows of a table, unsampled areas included.
-
-        Parameters
-        ----------
-        means : table, optional
-            One row per area and period, with the area, the time column and the covariates. By
-            default the fitted table.
-        popsize, census, nonsample
-            Refused, as an area-level model has no units.
-        """
-        table, source = which_table(means, popsize, census, nonsample, pop_weights)
-        if table is None:
-            return self._prediction(self._predictor, self._layout)
-        if table != "means" or popsize is not None:
-            raise OptionError(
-                "An area-level model has no units, so it takes no census, nonsample or popsize. "
-                "Pass means=, with one row of covariates per area and period."
-            )
+    def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
         model, sample, frame = self._model, self._sample, frames.as_frame(source, table)
         panel, areas, period = self._read(frame, table)
         require_one_row_a_cell(panel, table)
         area = model._with_islands(panel.areas, areas)[panel.area_codes]
-        cells = model._cells(area, period, sample.design.rows(frame, table))
+        aim = model._target(area, period, sample.design.rows(frame, table))
         rows = pd.Index(model._panel.cells).get_indexer(area * model._panel.shape[1] + period)
         layout = panel_layout(sample, panel, rows, frame)
-        return self._prediction(self._predictor.aimed_at(cells), layout)
+        return self._prediction(self._predictor.at(aim), layout)
 
 
 spatiotemporal_fh = SpatioTemporalFayHerriot.from_formula

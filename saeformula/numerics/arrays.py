@@ -11,14 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
-Batch = TypeVar("Batch")
+Replicated = TypeVar("Replicated")
 
 # Temporaries of this many doubles stay in the processor's cache.
 BLOCK_CELLS = 2**17
-
-# glibc hands freed arrays back to the system, until it has seen a large one freed. A fresh process,
-# such as a worker, would then spend half of a bootstrap on page faults. This one is never touched.
-np.empty(30 * 2**20, dtype=np.uint8)
 
 
 def blocks(length: int, width: int, cells: int = BLOCK_CELLS) -> Iterator[slice]:
@@ -28,7 +24,7 @@ def blocks(length: int, width: int, cells: int = BLOCK_CELLS) -> Iterator[slice]
         yield slice(start, min(start + step, length))
 
 
-def take(batch: Batch, rows: Array | slice) -> Batch:
+def take(batch: Replicated, rows: Array | slice) -> Replicated:
     """Select replicates from a dataclass whose arrays all lead with the replicate axis.
 
     An array whose leading axis has length 1 is shared by all replicates, and is kept.

@@ -2,56 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import ndtr, wofz
 
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.quadrature import normal_expectation
-from saeformula.numerics.transforms import ARCSINE, LOG, Transform
+from saeformula.numerics.transforms import ARCSINE, LOG, Scale
 
 
-@dataclass(frozen=True)
-class Scale:
-    """A transform h at a fixed power."""
+def response_moments(scale: Scale, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of h⁻¹(X), for X ~ N(``mean``, ``variance``)."""
+    if scale.transform.name == LOG.name:
+        centre = np.exp(mean + variance / 2)
+        return centre, centre**2 * np.expm1(variance)
+    if scale.transform.name == ARCSINE.name:
+        return _arcsine_moments(*np.broadcast_arrays(mean, variance))
+    median = scale.inverse(mean)
 
-    transform: Transform
-    power: float = 0.0
+    def powers(x: Array) -> Array:
+        gap = scale.inverse(x) - median
+        return np.stack([gap, gap * gap])
 
-    @property
-    def is_log(self) -> bool:
-        """Whether h⁻¹(X) is lognormal."""
-        return self.transform.name == LOG.name
-
-    def forward(self, y: Array) -> Array:
-        """Return h(y)."""
-        return self.transform.forward(y, self.power)
-
-    def inverse(self, x: Array) -> Array:
-        """Return h⁻¹(x)."""
-        return self.transform.inverse(x, self.power)
-
-    def log_jacobian(self, y: Array) -> Array:
-        """Return log h'(y)."""
-        return self.transform.log_jacobian(y, self.power)
-
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Return the mean and variance of h⁻¹(X), for X ~ N(``mean``, ``variance``)."""
-        if self.is_log:
-            centre = np.exp(mean + variance / 2)
-            return centre, centre**2 * np.expm1(variance)
-        if self.transform.name == ARCSINE.name:
-            return _arcsine_moments(*np.broadcast_arrays(mean, variance))
-        median = self.inverse(mean)
-
-        def powers(x: Array) -> Array:
-            gap = self.inverse(x) - median
-            return np.stack([gap, gap * gap])
-
-        nodes = 16 if np.max(variance) < 0.5 else 48
-        first, second = normal_expectation(powers, mean, variance, nodes)
-        return median + first, second - first**2
+    nodes = 16 if np.max(variance) < 0.5 else 48
+    first, second = normal_expectation(powers, mean, variance, nodes)
+    return median + first, second - first**2
 
 
 def _arcsine_moments(mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -203,10 +203,3 @@ def maximise_covariance(
             break
     near = np.isfinite(value) & ((steps.newton**2).sum(axis=(1, 2)) < _NEAR_ENOUGH**2)
     return CovarianceFit(factor, value, converged | near)
-
-
-def best_of(fits: CovarianceFit, n_starts: int) -> CovarianceFit:
-    """Keep the highest maximum of each problem; row s·R + r of ``fits`` is problem r's start s."""
-    values = np.where(fits.converged, fits.value, -np.inf).reshape(n_starts, -1)
-    rows = values.argmax(axis=0) * values.shape[1] + np.arange(values.shape[1])
-    return CovarianceFit(fits.factor[rows], fits.value[rows], fits.converged[rows])

@@ -154,3 +154,15 @@ def maximise(
             share = length[rows, None]
             trial = np.where(share == 1, end[rows], x[rows] + share * (end[rows] - x[rows]))
     return Maximum(x, value, converged)
+
+
+def best_start(values: Array, converged: Array, tolerance: float = 1e-9) -> Array:
+    """Return which of S starts reached the highest maximum, from ``values`` (S, ...).
+
+    Only searches that converged count, unless none did. Of maxima within ``tolerance`` of each
+    other the earliest wins, so that rounding decides nothing.
+    """
+    counted = np.where(
+        converged | ~converged.any(axis=0), np.nan_to_num(values, nan=-np.inf), -np.inf
+    )
+    return (counted >= counted.max(axis=0) - tolerance).argmax(axis=0)

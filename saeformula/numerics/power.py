@@ -8,8 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from saeformula.engines.oneway.estimators import Likelihood
-from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.roots import RowFunction, find_roots
 from saeformula.numerics.transforms import DUAL_POWER, Power, PowerTransform
@@ -85,16 +83,16 @@ def _profile_score(
 PULLS = {"skewness": _negative_skewness, "ml": _profile_score}
 
 
-def follow(pull: RowFunction, start: Array, lowest: float) -> Array:
+def follow(pull: RowFunction, start: Array, lowest: float, highest: float = LARGEST_POWER) -> Array:
     """Move as the sign of ``pull`` says, in doubling steps, to its root or the end of the range."""
     rows = np.arange(len(start))
     near, f_near = start.copy(), pull(start, rows)
     far, f_far, step = near.copy(), f_near.copy(), _FIRST_STEP
     direction = np.sign(f_near)
-    end = np.where(direction > 0, LARGEST_POWER, lowest)
+    end = np.where(direction > 0, highest, lowest)
     while len(rows := np.flatnonzero((f_far * direction > 0) & (far != end))):
         near[rows], f_near[rows] = far[rows], f_far[rows]
-        far[rows] = np.clip(far[rows] + step * direction[rows], lowest, LARGEST_POWER)
+        far[rows] = np.clip(far[rows] + step * direction[rows], lowest, highest)
         f_far[rows] = pull(far[rows], rows)
         step *= 2
     power = np.where(np.isnan(f_far), np.nan, far)
@@ -102,21 +100,3 @@ def follow(pull: RowFunction, start: Array, lowest: float) -> Array:
     bracket = (part[rows] for part in (near, far, f_near, f_far))
     power[rows] = find_roots(lambda x, k: pull(x, rows[k]), *bracket, atol=1e-9)
     return power
-
-
-def nested_residuals(units: UnitStatistics, offset: Array | float = 0.0) -> Residuals:
-    """Return the `Residuals` of the nested error model on the design of ``units``, by ML."""
-    model = units.model
-    estimator = Likelihood(model, restricted=False)
-
-    def residuals(responses: Array, rows: Array) -> tuple[Array, Array]:
-        net = responses - offset
-        data = units.reduce(net)
-        fit = estimator.fit(data)
-        beta, ratio = np.where(fit.converged[:, None], fit.beta, np.nan), fit.ratio[:, None]
-        regression = beta @ model.x.T
-        resid = net - regression[:, units.codes] - beta @ units.deviations.T
-        effects = ratio / (ratio + model.d) * (data.means - regression)
-        return resid, (resid - effects[:, units.codes]) / fit.scale[:, None]
-
-    return residuals

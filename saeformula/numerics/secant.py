@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.covariance import Derivatives
 from saeformula.numerics.linalg import matvec
-from saeformula.numerics.optimize import Derivatives
 
 # f(x, rows): the log-likelihood (r,) and score (r, k) of problem rows[i] at x[i].
 Scored = Callable[[Array, Array], tuple[Array, Array]]

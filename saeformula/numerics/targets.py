@@ -56,6 +56,8 @@ class Target:
         N − n; infinite without a population size.
     is_default : bool
         Whether these are the sample's own areas and covariate means.
+    period : (K,) int
+        In a panel, each target's position among the periods.
     """
 
     position: Array
@@ -63,12 +65,19 @@ class Target:
     sampled_share: Array
     rest_size: Array
     is_default: bool = False
+    period: Array | int = 0
 
     @classmethod
     def infinite(cls, position: Array, means: Rows, *, is_default: bool = False) -> Target:
         """Return the target c'β + v at the design means ``means``."""
         size = len(position)
         return cls(position, means, np.zeros(size), np.full(size, np.inf), is_default)
+
+    @property
+    def rest_precision(self) -> Array:
+        """1/(N − n), which times σe² is the variance of the rest's mean error; 0 with no rest."""
+        size = self.rest_size
+        return np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
 
     @property
     def rest_noise(self) -> Array:
@@ -80,3 +89,8 @@ def at_positions(values: Array, position: Array, fill: float = 0.0) -> Array:
     """Pick areas along the last axis, with ``fill`` where ``position`` is -1."""
     picked = values[..., position]
     return picked if position.min(initial=0) >= 0 else np.where(position >= 0, picked, fill)
+
+
+def slopes_of(rows: Rows) -> Array:
+    """Return Z, which is a column of ones if the model names no slopes."""
+    return np.ones((len(rows.exog), 1)) if rows.slopes is None else rows.slopes

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -235,3 +236,43 @@ BOX_COX, DUAL_POWER = BoxCox(), DualPower()
 TRANSFORMS: dict[str, Transform] = {
     transform.name: transform for transform in (IDENTITY, LOG, LOGIT, ARCSINE, BOX_COX, DUAL_POWER)
 }
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A transform with its parameters: t = h((y + ``shift``)/``unit``; ``power``).
+
+    Each parameter is a number, or (R,) for a batch. Values then lead with an axis of length R or 1.
+    """
+
+    transform: Transform
+    power: Any = 0.0
+    shift: Any = 0.0
+    unit: Any = 1.0
+
+    def _scaled(self, y: Array) -> Array:
+        return (y + _leading(self.shift, y)) / _leading(self.unit, y)
+
+    def forward(self, y: Array) -> Array:
+        """Return t."""
+        return self.transform.forward(self._scaled(y), _leading(self.power, y))
+
+    def inverse(self, t: Array) -> Array:
+        """Return y. The result may be ``t`` itself."""
+        y = self.transform.inverse(t, _leading(self.power, t))
+        if np.any(self.unit != 1):
+            y = y * _leading(self.unit, t)
+        return y - _leading(self.shift, t) if np.any(self.shift) else y
+
+    def log_jacobian(self, y: Array) -> Array:
+        """Return log dt/dy."""
+        own = self.transform.log_jacobian(self._scaled(y), _leading(self.power, y))
+        return own - np.log(_leading(self.unit, y))
+
+    def logs(self, y: Array) -> Array:
+        """Return log((y + shift)/unit), from which a power transform is quick to take."""
+        return _log(self._scaled(y))
+
+
+def _leading(values: Any, like: Array) -> Any:
+    return values.reshape(-1, *[1] * (like.ndim - 1)) if np.ndim(values) else values

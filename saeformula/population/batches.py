@@ -9,13 +9,11 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError
 from saeformula.extras import require
 from saeformula.inputs import frames
-from saeformula.numerics.arrays import Array
 
 Result = TypeVar("Result")
 
@@ -229,37 +227,3 @@ def _file_batches(
             yield as_frame(held)
     except (arrow.ArrowException, OSError) as error:
         raise _unreadable(path, table, error) from None
-
-
-class LabelBook:
-    """Numbers the labels of successive batches, in order of first appearance."""
-
-    def __init__(self) -> None:
-        self._labels: pd.Index | None = None
-
-    def add(self, labels: pd.Index) -> Array:
-        """Return the numbers of distinct ``labels``, entering those that are new."""
-        if self._labels is None:
-            self._labels = labels
-            return np.arange(len(labels))
-        numbers = self._labels.get_indexer(labels)
-        new = numbers < 0
-        if new.any():
-            numbers[new] = len(self._labels) + np.arange(new.sum())
-            self._labels = self._labels.append(labels[new])
-        return numbers
-
-    def labels(self, table: str) -> pd.Index:
-        """Return every label entered, refusing a table with none."""
-        if self._labels is None:
-            raise DataError(f"`{table}` has no rows. Give it one row per population unit.")
-        return self._labels
-
-
-def add_rows(totals: Array, rows: Array, values: Array) -> Array:
-    """Add ``values`` to the distinct ``rows`` of ``totals``, which grows to hold them."""
-    lacking = int(rows.max(initial=-1)) + 1 - len(totals)
-    if lacking > 0:
-        totals = np.concatenate([totals, np.zeros((lacking, *totals.shape[1:]))])
-    totals[rows] += values
-    return totals

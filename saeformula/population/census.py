@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,22 @@ import pandas as pd
 
 from saeformula.errors import DataError, DataWarning, count, first_few, warn
 from saeformula.inputs import frames, labels
-from saeformula.inputs.sample import Sample, row_argument
-from saeformula.numerics.arrays import Array
+from saeformula.inputs.sample import Sample
+from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.targets import at_positions
 from saeformula.population import batches, plausibility
-from saeformula.population import means as population
-from saeformula.population.batches import LabelBook, add_rows
-from saeformula.population.cells import Cells, distinct, row_keys
-from saeformula.population.linking import Linker, Reader, design_keys, read_domains, read_weights
+from saeformula.population.cells import Cells, row_keys
+from saeformula.population.linking import Linker, design_keys, merge_alike
+from saeformula.population.means import locate_areas, require_population_covers_sample
+from saeformula.population.reducer import (
+    RunningSums,
+    Sums,
+    UnitReader,
+    Units,
+    read_labels,
+    read_weights,
+)
 from saeformula.population.stores import Blocking, MemoryStore, Rereader, SourceStore, Store
-from saeformula.progress import with_progress
 
 # A file or a Dask DataFrame whose cells take more numbers than this is not kept in memory.
 MOST_NUMBERS_HELD = 2**24
@@ -79,109 +85,52 @@ class _Survey:
         table = pd.DataFrame(index=sample.index) if sample.table is None else sample.table
         has_weights = weights is None or frames.has_column(table, weights)
         has_domains = by and all(frames.has_column(table, name) for name in by)
-        return cls(
-            read_weights(table, weights, "data") if has_weights else None,
-            *(read_domains(table, by, "data") if has_domains else (None, None)),
-        )
+        own = read_weights(table, weights, "data") if has_weights else None
+        return cls(own, *read_labels(table, by, "data")) if has_domains else cls(own, None, None)
 
 
 @dataclass(frozen=True)
 class _Tally:
-    """What one batch adds. ``pairs`` holds each area, domain, count and mass that it has."""
+    """What one batch adds. ``sums`` holds the count and the mass by domain and area."""
 
-    areas: pd.Index
-    domains: pd.Index
-    pairs: tuple[Array, Array, Array, Array]
+    sums: Sums
     links: tuple[Array, Array] | None
     checksum: int
     cells: Cells | None
 
 
-def _tally(reader: Reader, linker: Linker | None, most: float, frame: pd.DataFrame) -> _Tally:
-    batch = reader(frame)
+def _tally(linker: Linker | None, most: float, units: Units) -> _Tally:
+    batch = merge_alike(units)
     cells = batch.cells
-    area, domain = cells.area, cells.domain
-    codes, first = distinct(domain * len(batch.areas) + area)
-    sums = np.bincount(codes, cells.count), np.bincount(codes, cells.mass)
-    return _Tally(
-        batch.areas,
-        batch.domains,
-        (area[first], domain[first], *sums),
-        linker(batch) if linker else None,
-        batch.checksum,
-        cells if cells.table.size <= most else None,
-    )
+    axes = [(cells.domain, batch.domains), (cells.area, batch.areas)]
+    sums = Sums.of(axes, partial(group_sums, np.array([cells.count, cells.mass]).T))
+    kept = cells if cells.table.size <= most else None
+    return _Tally(sums, linker(batch) if linker else None, batch.checksum, kept)
 
 
-@dataclass
-class _Totals:
-    """The sum of the tallies. ``pieces`` becomes ``None`` once they outgrow ``room``."""
-
-    room: float
-    linked: Array
-    areas: LabelBook = field(default_factory=LabelBook)
-    domains: LabelBook = field(default_factory=LabelBook)
-    by_area: Array = field(default_factory=lambda: np.zeros(0))
-    by_domain: Array = field(default_factory=lambda: np.zeros((0, 2)))
-    pairs: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    checksum: int = 0
-    pieces: list[Cells] | None = field(default_factory=list)
-
-    def add(self, tally: _Tally) -> None:
-        areas, domains = self.areas.add(tally.areas), self.domains.add(tally.domains)
-        area, domain, size, mass = tally.pairs
-        self.by_area = add_rows(self.by_area, areas, np.bincount(area, size))
-        sums = np.column_stack([np.bincount(domain, size), np.bincount(domain, mass)])
-        self.by_domain = add_rows(self.by_domain, domains, sums)
-        self.pairs = np.union1d(self.pairs, (areas[area].astype(np.int64) << 32) + domains[domain])
-        self.checksum += tally.checksum
+def _add_up(
+    tallies: Iterable[_Tally], table: str, n_keys: int, room: float
+) -> tuple[Sums, Array, int, list[Cells] | None]:
+    """Return the sums, the links, the checksum, and the cells unless they outgrow ``room``."""
+    total, linked, checksum = RunningSums(table), np.zeros((n_keys, 3)), 0
+    pieces: list[Cells] = []
+    for tally in tallies:
+        numbers, checksum = total.add(tally.sums), checksum + tally.checksum
         if tally.links is not None:
-            np.add.at(self.linked, *tally.links)
-        self.room -= np.inf if tally.cells is None else tally.cells.table.size
-        if self.pieces is None or tally.cells is None or self.room < 0:
-            self.pieces = None
-        else:
-            self.pieces.append(tally.cells.renumber(domains, areas))
-
-    def only_domain(self) -> Array | None:
-        """Return the domain of each area, or ``None`` if an area lies in several."""
-        return self.pairs & (2**32 - 1) if len(self.pairs) == len(self.by_area) else None
+            np.add.at(linked, *tally.links)
+        room -= np.inf if tally.cells is None else tally.cells.table.size
+        pieces = [*pieces, tally.cells.renumber(*numbers)] if tally.cells and room >= 0 else []
+    sums, places = total.finish()
+    return sums, linked, checksum, [piece.renumber(*places) for piece in pieces] or None
 
 
-def _in_order(book: LabelBook, table: str) -> tuple[pd.Index, Array, Array]:
-    """Return the sorted labels, their old numbers, and the new number of each old one."""
-    found = book.labels(table)
-    order = labels.sort_order(found)
-    return found[order], order, np.argsort(order)
-
-
-def _with_weights(sample: Sample, source: Any, table: str, weights: Any) -> tuple[Any, Any]:
-    """Return the source and the name of its column of weights, adding one for an array."""
-    named = weights is None or isinstance(weights, str)
-    if not (batches.is_path(source) or batches.is_dask(source)):
-        source = frames.as_frame(source, table)
-        if not named:
-            column = row_argument(weights, source, "pop_weights").to_numpy()
-            # Under its own name the survey's units find their weights in the survey too.
-            for name in (
-                () if sample.table is None else source.columns.intersection(sample.table.columns)
-            ):
-                if np.array_equal(source[name].to_numpy(), column):
-                    return source, name
-            return source.assign(_pop_weights_=column), "_pop_weights_"
-    elif not named:
-        raise DataError(f"`{table}` is read in batches, so `pop_weights` must name a column of it.")
-    return Path(source).expanduser().absolute() if batches.is_path(source) else source, weights
-
-
-def _weights_from_census(sample: Sample, totals: _Totals, link: Array) -> tuple[Array, Array]:
+def _weights_from_census(sample: Sample, linked: Array, typical: float) -> tuple[Array, Array]:
     """Return each sampled unit's population weight, and flags of those for which it is certain.
 
     It is that of the census units with the same area and covariates, if they all agree.
     """
-    size, mass, squares = totals.linked[link].T
-    typical = totals.by_domain[:, 1].sum() / totals.by_domain[:, 0].sum()
-    weights = np.divide(mass, size, out=np.full(len(link), typical), where=size > 0)
+    size, mass, squares = linked.T
+    weights = np.divide(mass, size, out=np.full(len(size), typical), where=size > 0)
     certain = (size > 0) & (np.abs(squares - mass * weights) <= 1e-12 * squares)
     if not certain.all():
         warn(
@@ -205,18 +154,13 @@ def read_census(
     progress: bool | None,
 ) -> Census:
     """Read ``source`` once. ``table`` is ``"census"`` or ``"nonsample"``."""
-    source, pop_weights = _with_weights(sample, source, table, pop_weights)
-    survey = _Survey.read(sample, by, pop_weights)
+    reader, source = UnitReader.open(sample, source, table, pop_weights, by)
+    survey = _Survey.read(sample, by, reader.weights)
     if survey.weights is None and table == "nonsample":
         raise DataError(
             "With nonsample=, the sampled units need population weights too. Give `pop_weights` "
             "as the name of a column of both tables, or pass census= instead."
         )
-    text = population.text_columns(sample)
-    if survey.domains is not None:
-        text += population.text_levels(survey.domains)
-    reader = Reader(sample.design, table, by, pop_weights, tuple(text))
-
     weights = np.ones(len(sample.codes)) if survey.weights is None else survey.weights
     linker, link = None, np.zeros(len(weights), dtype=int)
     if table == "census":
@@ -226,31 +170,26 @@ def read_census(
         linker = Linker(sample.areas, survey.domains, pd.Index(keys), bool(own))
     room = np.inf if isinstance(source, pd.DataFrame) else MOST_NUMBERS_HELD
     share = room / source.npartitions if batches.is_dask(source) else room
-    totals = _Totals(room, np.zeros((link.max() + 1, 3)))
-    task = partial(_tally, reader, linker, share)
-    tallies = batches.map_batches(task, source, reader.columns, table, reader.text)
-    for tally in with_progress(tallies, f"reading {table}", progress):
-        totals.add(tally)
+    tallies = reader.scan(source, partial(_tally, linker, share), progress)
+    sums, linked, checksum, pieces = _add_up(tallies, table, link.max() + 1, room)
 
-    areas, area_order, area_number = _in_order(totals.areas, table)
-    domains, domain_order, domain_number = _in_order(totals.domains, table)
-    labels.warn_of_lookalikes(domains)
-    position = population.locate_areas(sample, areas, table)
-    _question(sample, source, table, pop_weights, position, totals.by_area[area_order])
+    (domains, areas), area_size = sums.labels, sums.by(1)[:, 0]
+    position = locate_areas(sample, areas, table)
+    _question(sample, source, table, pop_weights, position, area_size)
     if table == "census":
         n = at_positions(sample.counts, position)
-        population.require_population_covers_sample(areas, totals.by_area[area_order], n, table)
+        require_population_covers_sample(areas, area_size, n, table)
     unit_area = _inverse(position, len(sample.areas))[sample.codes]
-    only = totals.only_domain()
-    only = None if only is None else domain_number[only[area_order]]
+    # Each area's domain, unless an area lies in several.
+    only = sums.codes[0, np.argsort(sums.codes[1])] if len(sums.values) == len(areas) else None
     unit_domain = _unit_domains(survey, unit_area, only, domains, reader)
 
     observed = (unit_area >= 0) & (unit_domain >= 0)
-    sizes, mass = totals.by_domain[domain_order].T
+    sizes, mass = sums.by(0).T
     if table == "census":
-        observed &= totals.linked[link, 0] >= np.bincount(link)[link]
+        observed &= linked[link, 0] >= np.bincount(link)[link]
         if survey.weights is None:
-            weights, certain = _weights_from_census(sample, totals, link)
+            weights, certain = _weights_from_census(sample, linked[link], mass.sum() / sizes.sum())
             observed &= certain
         removed = np.flatnonzero(observed)
     else:
@@ -261,11 +200,10 @@ def read_census(
 
     blocking = Blocking.create(sizes, coefficients)
     store: Store
-    if totals.pieces is None:
-        reread = Rereader(reader, areas, domains, totals.checksum)
+    if pieces is None:
+        reread = Rereader(reader, areas, domains, checksum)
         store = SourceStore(source, reread, taken_out, blocking)
     else:
-        pieces = [piece.renumber(domain_number, area_number) for piece in totals.pieces]
         store = MemoryStore(pieces + [taken_out] * bool(len(removed)), blocking)
     return Census(domains, position, mass, store, unit_domain, weights, observed, int(sizes.sum()))
 
@@ -287,7 +225,7 @@ def _inverse(position: Array, size: int) -> Array:
 
 
 def _unit_domains(
-    survey: _Survey, unit_area: Array, only: Array | None, domains: pd.Index, reader: Reader
+    survey: _Survey, unit_area: Array, only: Array | None, domains: pd.Index, reader: UnitReader
 ) -> Array:
     """Return each sampled unit's domain: from the survey's column, or else from its area."""
     if survey.domains is not None:

@@ -3,39 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError, first_few
-from saeformula.inputs import frames, labels
-from saeformula.inputs.design import Design
-from saeformula.inputs.terms import complete_column
+from saeformula.inputs import labels
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
 from saeformula.population.cells import Cells, distinct, row_keys
+from saeformula.population.reducer import Units
 
 _GLIMPSE = 2**13
-
-
-def read_weights(frame: pd.DataFrame, name: Any, table: str) -> Array:
-    """Return the population weights in the column ``name``; ones if that is ``None``."""
-    if name is None:
-        return np.ones(len(frame))
-    about = f"`pop_weights` (column {name!r} of `{table}`)"
-    weights = frames.as_numbers(complete_column(frame, name, table), about)
-    if (bad := ~(np.isfinite(weights) & (weights > 0))).any():
-        raise DataError(
-            f"{about} must be positive and finite, but is not in rows "
-            f"{first_few(frame.index[bad])}. Correct the values, or drop those rows."
-        )
-    return weights
-
-
-def read_domains(frame: pd.DataFrame, by: tuple[Any, ...], table: str) -> tuple[Array, pd.Index]:
-    """Return each row's position among the distinct labels of the columns ``by``, and those."""
-    return labels.code_areas([complete_column(frame, name, table) for name in by], sort=False)
 
 
 def design_keys(rows: Rows) -> Array:
@@ -58,41 +37,29 @@ class Batch:
     checksum: int
 
 
-@dataclass(frozen=True)
-class Reader:
-    """Reads the table named ``table``. ``by`` is empty where the domains are the areas."""
-
-    design: Design
-    table: str
-    by: tuple[Any, ...]
-    weights: Any
-    text: tuple[Any, ...]
-
-    @property
-    def columns(self) -> list[Any]:
-        """The columns that are read."""
-        weights = [] if self.weights is None else [self.weights]
-        return [*self.design.area_columns, *self.design.columns, *self.by, *weights]
-
-    def __call__(self, frame: pd.DataFrame) -> Batch:
-        """Check the rows of ``frame``, and merge those that are alike."""
-        area, areas = self.design.areas(frame, self.table)
-        domain, domains = read_domains(frame, self.by, self.table) if self.by else (area, areas)
-        weights = read_weights(frame, self.weights, self.table)
-        rows = self.design.rows(frame, self.table)
-        designs = design_keys(rows)
-        keys = designs if self.weights is None else row_keys([weights], designs)
-        # Labels are hashed, not numbered, so that the checksum does not depend on the batches.
-        checksum = int((keys * _odd_keys(areas)[area] * _odd_keys(domains)[domain]).sum())
-        # With a continuous covariate there is nothing to merge, and looking is slow.
-        glimpse = keys[:: max(1, len(keys) // _GLIMPSE)]
-        if len(pd.unique(glimpse)) > 0.9 * len(glimpse):
-            cells = Cells.of(domain, area, 1, weights, rows)
-        else:
-            codes, first = distinct(row_keys([domain * len(areas) + area], keys))
-            counts, designs = np.bincount(codes), designs[first]
-            cells = Cells.of(domain[first], area[first], counts, weights[first], rows[first])
-        return Batch(cells, designs, areas, domains, checksum)
+def merge_alike(units: Units) -> Batch:
+    """Turn a batch into cells, in which units that are alike are held once."""
+    (area, areas), (domain, domains) = units.area, units.domain
+    weights, rows = units.weights, units.rows
+    if not weights.all():
+        raise DataError(
+            f"`pop_weights` must be positive, but is zero in rows "
+            f"{first_few(units.frame.index[weights == 0])}. Correct the values, or drop those rows."
+        )
+    designs = design_keys(rows)
+    # A weight of 1 leaves the key as it is, which spares most censuses a pass.
+    keys = designs if (weights == 1).all() else designs + (weights - 1).view(np.uint64)
+    # Labels are hashed, not numbered, so that the checksum does not depend on the batches.
+    checksum = int((keys * _odd_keys(areas)[area] * _odd_keys(domains)[domain]).sum())
+    # With a continuous covariate there is nothing to merge, and looking is slow.
+    glimpse = keys[:: max(1, len(keys) // _GLIMPSE)]
+    if len(pd.unique(glimpse)) > 0.9 * len(glimpse):
+        cells = Cells.of(domain, area, 1, weights, rows)
+    else:
+        codes, first = distinct(row_keys([domain * len(areas) + area], keys))
+        counts, designs = np.bincount(codes), designs[first]
+        cells = Cells.of(domain[first], area[first], counts, weights[first], rows[first])
+    return Batch(cells, designs, areas, domains, checksum)
 
 
 def _odd_keys(index: pd.Index) -> Array:

@@ -11,15 +11,12 @@ import pandas as pd
 
 from saeformula.errors import DataError, DataWarning, OptionError, count, first_few, warn
 from saeformula.inputs import frames, labels
-from saeformula.inputs.design import Design
-from saeformula.inputs.sample import Sample, row_argument
+from saeformula.inputs.sample import Sample
 from saeformula.inputs.terms import complete_column
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.targets import Rows, Target, at_positions
 from saeformula.population import plausibility
-from saeformula.population.batches import LabelBook, add_rows, is_dask, is_path, map_batches
-from saeformula.population.batches import unit_batches as unit_batches
-from saeformula.progress import with_progress
+from saeformula.population.reducer import Sums, UnitReader, Units, reduce_units
 
 
 @dataclass(frozen=True)
@@ -55,11 +52,6 @@ def read_population(
     sample: Sample, table: str, source: Any, popsize: Any = None, pop_weights: Any = None
 ) -> Population:
     """Read the table that `which_table` chose."""
-    if sample.level != "unit" and (table != "means" or popsize is not None):
-        raise OptionError(
-            "An area-level model has no units, so it takes no census, nonsample or popsize. "
-            "Pass means=, with one row of covariates per area."
-        )
     if table == "means":
         areas, means, size = _read_means(sample, frames.as_frame(source, table), popsize)
     else:
@@ -80,20 +72,6 @@ def read_population(
     argument = "popsize" if table == "means" else table
     plausibility.warn_if_survey(sample, position, size, argument, means)
     return Population(areas, _finite_target(sample, areas, position, means, size, table))
-
-
-def text_levels(index: pd.Index) -> list[Any]:
-    """Return the names of the levels of ``index`` that hold text."""
-    levels = (index.get_level_values(level) for level in range(index.nlevels))
-    return [level.name for level in levels if level.inferred_type == "string"]
-
-
-def text_columns(sample: Sample) -> list[Any]:
-    """Return the area and covariate columns that hold text in the sample."""
-    names = text_levels(sample.areas)
-    for part in sample.design.parts:
-        names += [name for name, found in part.levels.items() if text_levels(found)]
-    return names
 
 
 def locate_areas(sample: Sample, areas: pd.Index, table: str) -> Array:
@@ -160,56 +138,26 @@ def _is_column_of(series: pd.Series, frame: pd.DataFrame) -> bool:
     return series.name in frame.columns and series.equals(frame[series.name])
 
 
-def with_weights(source: Any, pop_weights: Any, table: str) -> tuple[Any, str | None]:
-    """Return the table, and the name of its column that holds ``pop_weights``."""
-    if pop_weights is None or isinstance(pop_weights, str):
-        return source, pop_weights
-    if is_path(source) or is_dask(source):
-        raise OptionError(f"`{table}` is read in batches, so `pop_weights` must name a column.")
-    frame, name = frames.as_frame(source, table), "<pop_weights>"
-    return frame.assign(**{name: row_argument(pop_weights, frame, "pop_weights").array}), name
+def _design_sums(units: Units, weighted: bool) -> Sums:
+    """Sum the design rows by area, and beside them the units."""
 
+    def add(cell: Array, size: int) -> Array:
+        if not weighted:
+            return np.column_stack([units.rows.sums(cell, size), np.bincount(cell)])
+        counts = units.weights[:, None]
+        return group_sums(np.hstack([units.rows.table() * counts, counts]), cell, size)
 
-def unit_counts(batch: pd.DataFrame, name: str, table: str) -> Array:
-    """Return the column ``name`` of a batch: how many units each row stands for."""
-    about = f"`pop_weights` (column {name!r} of `{table}`)"
-    counts = frames.as_numbers(complete_column(batch, name, table), about)
-    if (bad := ~np.isfinite(counts) | (counts < 0)).any():
-        raise DataError(
-            f"{about} is negative or infinite in rows {first_few(batch.index[bad])}. Give the "
-            "number of units that each row stands for."
-        )
-    return counts
-
-
-def _batch_sums(
-    design: Design, table: str, weights: str | None, batch: pd.DataFrame
-) -> tuple[pd.Index, Array]:
-    """Return the areas of a batch, and their sums of the design rows beside their counts."""
-    codes, areas = design.areas(batch, table)
-    rows = design.rows(batch, table)
-    if weights is None:
-        return areas, np.column_stack([rows.sums(codes, len(areas)), np.bincount(codes)])
-    counts = unit_counts(batch, weights, table)[:, None]
-    return areas, group_sums(np.hstack([rows.table() * counts, counts]), codes, len(areas))
+    return Sums.of([units.area], add)
 
 
 def _average_units(
     sample: Sample, source: Any, table: str, pop_weights: Any
 ) -> tuple[pd.Index, Rows, Array]:
-    design, book = sample.design, LabelBook()
-    source, weights = with_weights(source, pop_weights, table)
-    columns = [*design.area_columns, *design.columns, *filter(None, [weights])]
-    parts = map_batches(
-        partial(_batch_sums, design, table, weights), source, columns, table, text_columns(sample)
-    )
-    totals = np.zeros((0, sample.rows[:1].table().shape[1] + 1))
-    for areas, sums in with_progress(parts, f"reading {table}"):
-        totals = add_rows(totals, book.add(areas), sums)
-    areas, sums, size = book.labels(table), totals[:, :-1], totals[:, -1]
-    labels.warn_of_lookalikes(areas)
-    means = sums / np.where(size > 0, size, 1)[:, None]
-    return areas, Rows.split(means, sample.rows.exog.shape[1]), size
+    reader, source = UnitReader.open(sample, source, table, pop_weights)
+    sums = reduce_units(reader, source, partial(_design_sums, weighted=pop_weights is not None))
+    totals = sums.by(0)
+    means = totals[:, :-1] / np.where(totals[:, -1:] > 0, totals[:, -1:], 1)
+    return sums.labels[0], Rows.split(means, sample.rows.exog.shape[1]), totals[:, -1]
 
 
 def _finite_target(

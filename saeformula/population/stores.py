@@ -21,7 +21,8 @@ from saeformula.errors import DataError
 from saeformula.numerics.arrays import Array
 from saeformula.population import batches
 from saeformula.population.cells import Cells
-from saeformula.population.linking import Reader
+from saeformula.population.linking import merge_alike
+from saeformula.population.reducer import UnitReader
 from saeformula.progress import with_progress
 from saeformula.uncertainty.resampling import Plan, run_tasks
 
@@ -94,7 +95,7 @@ class MemoryStore(Store):
 class Rereader:
     """Reads a batch again, now that all ``areas`` and ``domains`` are known."""
 
-    reader: Reader
+    reader: UnitReader
     areas: pd.Index
     domains: pd.Index
     checksum: int
@@ -103,7 +104,7 @@ class Rereader:
         self, function: Callable[[Cells], Result], frame: pd.DataFrame
     ) -> tuple[Result, int]:
         """Return ``function`` of the batch's cells, and the batch's checksum."""
-        batch = self.reader(frame)
+        batch = merge_alike(self.reader.read(frame))
         areas, domains = (
             self.areas.get_indexer(batch.areas),
             self.domains.get_indexer(batch.domains),

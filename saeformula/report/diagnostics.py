@@ -10,18 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from saeformula.engines.oneway.predictor import OneWayPredictor
-from saeformula.engines.sar.predictor import SarPredictor
 from saeformula.errors import OptionError, count
 from saeformula.inputs.neighbors import read_neighbors
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.report import statistics
 from saeformula.report.rendering import Report, Table
-from saeformula.report.view import as_label
-from saeformula.results.regions import repeatable_mse
-from saeformula.results.residuals import N_SIMULATED, Residuals
-from saeformula.results.results import SAEResults
-from saeformula.results.summary import number
+from saeformula.report.residuals import N_SIMULATED, Residuals
+from saeformula.report.summary import number
+from saeformula.report.view import FitView, as_label
 
 _MOST_OUTLIERS_SHOWN = 10
 
@@ -80,16 +76,18 @@ class Diagnostics:
         return self.summary().as_html()
 
 
-def diagnose(results: SAEResults, neighbors: Any, limit: float) -> Diagnostics:
+def diagnose(fit: FitView, neighbors: Any, limit: float) -> Diagnostics:
     """Run every check, for each response if there are several."""
     if not isinstance(limit, Real) or not float(limit) > 0:
         raise OptionError(f"outlier_limit must be a positive number, such as 3; not {limit!r}.")
-    layout, predictor, sample = results._layout, results._predictor, results._sample
+    layout, predictor, sample = fit.layout, fit.predictor, fit.sample
     weights = None if neighbors is None else read_neighbors(neighbors, sample).matrix
-    residuals = Residuals(results)
+    residuals = Residuals(fit)
     direct, estimate = predictor.direct(predictor.data)[0], predictor.estimate
-    variance = predictor.direct_se() ** 2 + repeatable_mse(predictor)
-    observed, regression = _regression_fit(results)
+    variance = predictor.direct_se() ** 2 + predictor.repeatable_mse()
+    observed = np.asarray(fit.results.fittedvalues + fit.results.resid).reshape(-1, layout.width)
+    regression = fit.regression_fit().reshape(observed.shape)
+    explained = None if residuals.linear is None else residuals.linear.explained_share()
 
     tests, measures = {}, {}
     for k in range(layout.width):
@@ -97,67 +95,43 @@ def diagnose(results: SAEResults, neighbors: Any, limit: float) -> Diagnostics:
         if layout.columns is not None and layout.width > 1:
             name = f" ({layout.columns[k]})"
         measures[f"r2{name}"] = statistics.r_squared(observed[:, k], regression[:, k])
-        measures.update(_r2_of_area_means(residuals))
+        if explained is not None:
+            measures["r2 of true means"] = explained
         measures[f"correlation{name}"] = statistics.correlation(direct[own], estimate[own])
-        for level, values in _levels(results, residuals, own).items():
+        for level, values in _levels(fit, residuals, own).items():
             tests[f"normal {level}{name}"] = statistics.normality(values)
             shape = (f"skewness of {level}{name}", f"excess kurtosis of {level}{name}")
             measures.update(zip(shape, statistics.shape(values), strict=True))
         tests[f"fit to direct{name}"] = statistics.brown((direct - estimate)[own], variance[own])
         if weights is not None:
-            by_area = _by_area(results, residuals.areas[own])
+            by_area = _by_area(fit, residuals.areas[own])
             tests[f"spatial correlation{name}"] = statistics.moran(by_area, weights)
 
     columns = {"n": layout.n, "direct": direct, "estimate": estimate, "residual": residuals.areas}
     outliers = layout.table(columns)[residuals.outlying(limit)]
-    model = results.model
     return Diagnostics(
         pd.DataFrame(tests.values(), pd.Index(tests, name="test")),
         pd.Series(measures, name="measures"),
         outliers.sort_values("residual", key=np.abs, ascending=False),
         layout.label(residuals.areas, "residual"),
-        (f"{model._title} model: diagnostics", model.formula or f"Response: {model.endog_names}"),
-        _notes(results, residuals, len(outliers), limit),
+        (f"{fit.title} model: diagnostics", fit.subtitle),
+        _notes(fit, residuals, len(outliers), limit),
     )
 
 
-def _levels(results: SAEResults, residuals: Residuals, own: slice) -> dict[str, Array]:
+def _levels(fit: FitView, residuals: Residuals, own: slice) -> dict[str, Array]:
     """Name the sets of values that should each be standard normal."""
-    if results._sample.level != "unit":
+    if fit.sample.level != "unit":
         return {"area residuals": residuals.areas[own]}
     units = {} if residuals.units is None else {"unit residuals": residuals.units}
     effects = residuals.effects.items()
     return units | {"area effects" + f": {term}" * bool(term): z for term, z in effects}
 
 
-def _regression_fit(results: SAEResults) -> tuple[Array, Array]:
-    """Return the rows' responses and their predictions without area effects, (N, responses)."""
-    sample, fitted = results._sample, results.fittedvalues.to_numpy()
-    observed = fitted + results.resid.to_numpy()
-    if fitted.ndim == 2:
-        return observed, fitted - results.random_effects.to_numpy()
-    if sample.level == "panel":
-        regression = sample.rows.exog @ results._record.params + sample.rows.offset
-    else:
-        regression = results._predict_rows(sample.rows, np.full(len(fitted), -1))
-    return observed[:, None], regression[:, None]
-
-
-def _r2_of_area_means(residuals: Residuals) -> dict[str, float]:
-    """Return Var(x̄'β)/(Var(x̄'β) + σv²), which sampling error does not dilute."""
-    linear = residuals.linear
-    if not isinstance(linear, OneWayPredictor):
-        return {}
-    explained = float(np.var(linear.model.x @ linear.fit.beta[0], ddof=1))
-    total = explained + float(linear.fit.sigma2_v[0])
-    # With an intercept alone, what is explained is rounding error.
-    return {"r2 of true means": explained / total if total > 0 and linear.model.p > 1 else 0.0}
-
-
-def _by_area(results: SAEResults, values: Array) -> Array:
+def _by_area(fit: FitView, values: Array) -> Array:
     """Pool a panel's residuals over its periods, keeping them on one scale."""
-    sample = results._sample
-    if not results._layout.has_time:
+    sample = fit.sample
+    if not fit.layout.has_time:
         return values
     known, m = np.isfinite(values), len(sample.areas)
     periods = np.bincount(sample.codes[known], minlength=m)
@@ -165,12 +139,10 @@ def _by_area(results: SAEResults, values: Array) -> Array:
     return sums / np.sqrt(np.where(periods > 0, periods, np.nan))
 
 
-def _notes(
-    results: SAEResults, residuals: Residuals, n_outliers: int, limit: float
-) -> tuple[str, ...]:
+def _notes(fit: FitView, residuals: Residuals, n_outliers: int, limit: float) -> tuple[str, ...]:
     chance = 2 * ndtr(-limit) * np.isfinite(residuals.areas).sum()
     notes = [
-        results._record.convergence_note,
+        fit.record.convergence_note,
         f"{count(n_outliers, 'area residual')} beyond ±{limit:g}, where chance would give "
         f"{chance:.1f}."
         + f" The first {_MOST_OUTLIERS_SHOWN} are shown; see `outliers`."
@@ -178,16 +150,13 @@ def _notes(
         "A small p-value is a sign against the model. Brown's test seldom rejects, so passing it "
         "says little.",
     ]
-    if results._sample.level != "unit":
+    if fit.sample.level != "unit":
         notes.append(
             "An area residual holds both the area effect and the sampling error, so its test of "
             "normality covers both."
         )
-    if isinstance(residuals.linear, SarPredictor):
-        notes.append(
-            "A spatial model makes neighbours' residuals negatively correlated, so Moran's I tends "
-            "to be negative. To learn whether the model is needed, test a fit of sae.fh."
-        )
+    if residuals.linear is not None:
+        notes.append(residuals.linear.residual_note)
     if residuals.is_simulated:
         notes.append(
             f"Area residuals are normal scores of the direct estimates among {N_SIMULATED:,} "

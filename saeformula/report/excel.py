@@ -15,10 +15,10 @@ import pandas as pd
 
 from saeformula.errors import DataError, OptionError
 from saeformula.extras import require
+from saeformula.report.estimates import Estimates
 from saeformula.report.rendering import Report, text_width
-from saeformula.report.view import View, as_label
-from saeformula.results.results import SAEResults
-from saeformula.results.summary import build_summary
+from saeformula.report.summary import build_summary
+from saeformula.report.view import FitView, View, as_label
 
 _MOST_ROWS = 2**20 - 1
 _EXACT_WHOLE_NUMBERS = 10**15
@@ -78,21 +78,14 @@ def write_workbook(view: View, path: Any, cv_limit: float) -> None:
     if len(view.layout.n) > _MOST_ROWS:
         raise DataError(f"Excel holds {_MOST_ROWS:,} rows. Use summary_frame().to_csv() instead.")
     book = require("openpyxl", "io").Workbook(write_only=True)
-    table = view.prediction.summary_frame(view.alpha, **view.options)
+    table = view.estimates.frame()
     # A CV that is undefined, as 0/0, is no sign of a reliable estimate.
     table["high_cv"] = ~(table["cv"] <= cv_limit)
-    fit = view.prediction if isinstance(view.prediction, SAEResults) else None
-    own_errors = None if view.options.get("mse") is None else view.mse_method
-    summary = (
-        None
-        if fit is None
-        else build_summary(fit, view.alpha, None, own_errors, table["mse"].to_numpy())
-    )
     _write_estimates(book, table, view)
-    if fit is not None and isinstance(summary, Report):
-        _write_summary(book, summary)
-        _write_coefficients(book, fit, view.alpha)
-    _write_key(book, view, cv_limit)
+    if view.fit is not None:
+        _write_summary(book, build_summary(view.fit, view.estimates.alpha, None, view.estimates))
+        _write_coefficients(book, view.fit, view.estimates.alpha)
+    _write_key(book, view.estimates, cv_limit)
     book.save(path)
 
 
@@ -126,9 +119,9 @@ def _write_estimates(book: Any, table: pd.DataFrame, view: View) -> None:
 
 def _write_summary(book: Any, summary: Report) -> None:
     sheet = _Sheet(book, "Summary", [32, 16, 20, 12, 12, 12, 12])
-    sheet.write([summary._title], bold=True)
-    sheet.write([summary._subtitle])
-    for table in summary._parts:
+    sheet.write([summary.heading], bold=True)
+    sheet.write([summary.subtitle])
+    for table in summary.parts:
         sheet.write([])
         if table.header:
             sheet.write(table.header, bold=True)
@@ -140,23 +133,24 @@ def _write_summary(book: Any, summary: Report) -> None:
                 for cell, side in zip(cells, table.align, strict=True)
             )
     sheet.write([])
-    for note in summary._notes:
+    for note in summary.notes:
         sheet.write([note])
 
 
-def _write_coefficients(book: Any, fit: SAEResults, alpha: float) -> None:
+def _write_coefficients(book: Any, view: FitView, alpha: float) -> None:
+    fit = view.results
     limits = fit.conf_int(alpha)
     sheet = _Sheet(book, "Coefficients", [32, *[12] * 6])
     sheet.write(["term", "estimate", "se", "z", "pvalue", "lower", "upper"], bold=True)
     columns = (fit.params, fit.bse, fit.tvalues, fit.pvalues, limits[0], limits[1])
     for row in zip(limits.index, *columns, strict=True):
         sheet.write(row)
-    for row in fit._summary_vcomp().itertuples():
+    for row in view.variances().itertuples():
         sheet.write(row)
 
 
-def _write_key(book: Any, view: View, cv_limit: float) -> None:
-    interval = f"{100 * (1 - view.alpha):g}% prediction interval (method: {view.interval_method})"
+def _write_key(book: Any, shown: Estimates, cv_limit: float) -> None:
+    interval = f"{100 * (1 - shown.alpha):g}% prediction interval (method: {shown.interval_method})"
     meanings = {
         "n": "Sample size, where it is known",
         "sampled": "Whether the area is in the sample",
@@ -164,8 +158,8 @@ def _write_key(book: Any, view: View, cv_limit: float) -> None:
         "direct_se": "Standard error of the direct estimate",
         "estimate": "Model-based estimate",
         "mse": "Conditional mean squared error, given the area's own data"
-        if view.mse_method == "cmse"
-        else f"Mean squared error of the estimate (method: {view.mse_method})",
+        if shown.mse_method == "cmse"
+        else f"Mean squared error of the estimate (method: {shown.mse_method})",
         "se": "Square root of the mean squared error",
         "cv": "Coefficient of variation: se over the size of the estimate",
         "lower": f"Lower limit of the {interval}",

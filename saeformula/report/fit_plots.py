@@ -13,16 +13,17 @@ from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array
 from saeformula.report.canvas import DIRECT, GUIDE, MODEL, legend, literal, points
 from saeformula.report.marks import name_points, size_axis, spread_out
-from saeformula.report.view import View, as_label
-from saeformula.results.residuals import Residuals
+from saeformula.report.residuals import Residuals
+from saeformula.report.view import FitView, View, as_label
 
 Draw = Callable[[View, Any], None]
 _MOST_QUANTILES = 3000
 _MOST_ELLIPSES = 8
 
 
-def _fit(view: View) -> Any:
-    return view.prediction
+def _fit(view: View) -> FitView:
+    assert view.fit is not None
+    return view.fit
 
 
 def _shown(view: View, values: pd.Series | pd.DataFrame) -> Array:
@@ -34,7 +35,7 @@ def _shown(view: View, values: pd.Series | pd.DataFrame) -> Array:
 
 
 def _shrinkage(view: View, ax: Any) -> None:
-    weights = _shown(view, _fit(view).shrinkage)
+    weights = _shown(view, view.prediction.shrinkage)
     points(ax, size_axis(view, ax), weights, MODEL)
     ax.set(ylabel="Shrinkage: weight on the regression", ylim=(-0.03, 1.03))
 
@@ -72,8 +73,8 @@ def _qq(view: View, ax: Any) -> None:
     if units is None:
         _qq_effects(view, ax)
         return
-    shown = np.isin(_fit(view)._sample.codes, view.rows)
-    _quantiles(ax, units[shown], None, view.alpha, color=MODEL)
+    shown = np.isin(_fit(view).sample.codes, view.rows)
+    _quantiles(ax, units[shown], None, view.estimates.alpha, color=MODEL)
     ax.set_ylabel("Standardised unit residual")
     legend(ax)
 
@@ -84,14 +85,14 @@ def _qq_effects(view: View, ax: Any) -> None:
     for k, (term, values) in enumerate(effects.items()):
         look = {"color": (MODEL, DIRECT, f"C{k}")[min(k, 2)], "label": literal(term) or None}
         if len(effects) == 1 or np.isfinite(values).any():
-            _quantiles(ax, values[view.positions], names, view.alpha, **look)
-    what = "effect" if _fit(view)._sample.level == "unit" else "residual"
+            _quantiles(ax, values[view.positions], names, view.estimates.alpha, **look)
+    what = "effect" if _fit(view).sample.level == "unit" else "residual"
     ax.set_ylabel(f"Standardised area {what}")
     legend(ax)
 
 
 def _variances(view: View, ax: Any) -> None:
-    fit, sample = _fit(view), _fit(view)._sample
+    fit, sample = view.prediction, _fit(view).sample
     resid = fit.resid.to_numpy()
     squares = np.bincount(sample.codes, (resid - sample.area_means(resid)[sample.codes]) ** 2)
     own = (squares / np.where(sample.counts > 1, sample.counts - 1, np.nan))[view.rows]
@@ -104,7 +105,7 @@ def _variances(view: View, ax: Any) -> None:
 
 
 def _bandwidth(view: View, ax: Any) -> None:
-    fit = _fit(view)
+    fit = view.prediction
     curve = fit.bandwidth_curve.sort_index()
     ax.plot(curve.index, curve.to_numpy(), color=MODEL, marker="o", markersize=3)
     ax.axvline(fit.bandwidth, color=GUIDE, linestyle="--", label=f"Chosen: {fit.bandwidth:.4g}")
@@ -114,7 +115,7 @@ def _bandwidth(view: View, ax: Any) -> None:
 
 def ellipses(view: View, ax: Any, responses: Any = None) -> None:
     """Draw the areas' prediction regions for two ``responses``, by default the first two."""
-    region = _fit(view).pred_region(view.alpha, view.options.get("interval"))
+    region = view.prediction.pred_region(view.estimates.alpha, view.estimates.interval_method)
     areas = view.areas
     names = region.center.columns[:2] if responses is None else responses
     if len(areas) == len(view.layout.index) > _MOST_ELLIPSES:

@@ -23,7 +23,6 @@ from saeformula.report.canvas import (
 )
 from saeformula.report.marks import MOST_LABELS, label_areas, name_points, size_axis, spread_out
 from saeformula.report.view import View, as_label
-from saeformula.results.results import SAEResults
 
 _MOST_COLOURED_SERIES = 8
 _ELSEWHERE = dict.fromkeys(fit_plots.KINDS, "it shows a fit, so call it on the results of fit()")
@@ -37,7 +36,7 @@ def plot(view: View, kind: str, column: Any, ax: Any) -> Any:
         "cv": _cv,
         "mse": _mse,
     }
-    if isinstance(view.prediction, SAEResults):
+    if view.fit is not None:
         kinds.update(fit_plots.KINDS)
     kinds.update(fit_plots.own_kinds(view.prediction))
     kind = choose(kind, kinds, "kind", {**_ELSEWHERE, **fit_plots.OWNERS})
@@ -54,7 +53,7 @@ def plot(view: View, kind: str, column: Any, ax: Any) -> Any:
 
 
 def _level(view: View) -> str:
-    return f"{100 * (1 - view.alpha):g}% interval"
+    return f"{100 * (1 - view.estimates.alpha):g}% interval"
 
 
 def _estimates(view: View, ax: Any) -> None:

@@ -108,23 +108,23 @@ class Report(Summary):
         self, title: str, subtitle: str, tables: Sequence[Table], notes: Sequence[str]
     ) -> None:
         super().__init__()
-        self._title, self._subtitle, self._notes = title, subtitle, list(notes)
-        self._parts = [table for table in tables if table.rows]
-        self.tables = [_EscapedTable(table) for table in self._parts]
+        self.heading, self.subtitle, self.notes = title, subtitle, list(notes)
+        self.parts = [table for table in tables if table.rows]
+        self.tables = [_EscapedTable(table) for table in self.parts]
 
     def _all_notes(self) -> list[str]:
         # statsmodels' add_extra_txt stores its lines here.
-        return self._notes + (self.extra_txt.split("\n") if self.extra_txt else [])
+        return self.notes + (self.extra_txt.split("\n") if self.extra_txt else [])
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
         """Return the report as plain text."""
-        width = max(_TEXT_WIDTH, *(sum(t.widths) + 2 * len(t.align) - 2 for t in self._parts))
-        heading = [self._title, *textwrap.wrap(self._subtitle, width)]
+        width = max(_TEXT_WIDTH, *(sum(t.widths) + 2 * len(t.align) - 2 for t in self.parts))
+        heading = [self.heading, *textwrap.wrap(self.subtitle, width)]
         lines = [" " * ((width - text_width(line)) // 2) + line for line in heading]
-        for table in self._parts:
+        for table in self.parts:
             body = _text_lines(table, width)
             lines += ["=" * width, body[0], *["-" * width] * bool(table.header), *body[1:]]
         lines.append("=" * width)
@@ -134,7 +134,7 @@ class Report(Summary):
 
     def as_html(self) -> str:
         """Return the report as HTML."""
-        title, subtitle = html.escape(self._title), html.escape(self._subtitle)
+        title, subtitle = html.escape(self.heading), html.escape(self.subtitle)
         lines = [f"<p><strong>{title}</strong><br><code>{subtitle}</code></p>"]
         lines += [table.as_html() for table in self.tables]
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._all_notes())
@@ -142,8 +142,8 @@ class Report(Summary):
 
     def as_latex(self) -> str:
         """Return the report as LaTeX. It needs the booktabs package."""
-        lines = [r"\begin{center}", rf"\textbf{{{_latex(self._title)}}}\par"]
-        lines.append(rf"\texttt{{{_latex(self._subtitle)}}}\par\medskip")
+        lines = [r"\begin{center}", rf"\textbf{{{_latex(self.heading)}}}\par"]
+        lines.append(rf"\texttt{{{_latex(self.subtitle)}}}\par\medskip")
         lines += [table.as_latex_tabular(center=False) + r"\par\medskip" for table in self.tables]
         lines.append(r"\end{center}")
         notes = enumerate(self._all_notes(), 1)
@@ -151,8 +151,8 @@ class Report(Summary):
 
     def as_csv(self) -> str:
         """Return the report as comma-separated text."""
-        rows = [[self._title], [self._subtitle]]
-        for table in self._parts:
+        rows = [[self.heading], [self.subtitle]]
+        for table in self.parts:
             rows += [[], *table.lines]
         rows += [[], *([note] for note in self._all_notes())]
         return _csv(rows)

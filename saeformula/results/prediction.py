@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from numbers import Real
+import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from saeformula.errors import NotAvailableError, OptionError, choose
-from saeformula.numerics.arrays import Array
+from saeformula.report.estimates import Estimates, conditional_method
 from saeformula.report.layout import Layout
+from saeformula.report.view import FitView, View
 from saeformula.results import regions
-from saeformula.results.coherence import question_incoherent_rows, reconciled
-from saeformula.results.reporting import PredictionReports
-from saeformula.uncertainty.mse import AnyPredictor
-from saeformula.uncertainty.plug_in import CHECK_ALPHA
-from saeformula.uncertainty.predictor import Bounds, CmseMethod
+from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.resampling import Plan
 
 # Members that only some models have, and what to use with the others.
@@ -33,14 +30,7 @@ _ELSEWHERE = {
 }
 
 
-def check_alpha(alpha: Any) -> float:
-    """Refuse a significance level outside (0, 1)."""
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise OptionError(f"alpha must lie between 0 and 1, as 0.05 for 95%; not {alpha!r}.")
-    return float(alpha)
-
-
-class AreaPrediction(PredictionReports):
+class AreaPrediction:
     """Estimates for a set of areas, and how uncertain they are.
 
     It comes from ``get_prediction``, ``benchmark`` or ``aggregate``, and cannot be changed.
@@ -74,8 +64,9 @@ class AreaPrediction(PredictionReports):
         return f"<{type(self).__name__}: {size:,} estimates; see .summary_frame()>"
 
     def _prediction(self, predictor: AnyPredictor, layout: Layout) -> AreaPrediction:
-        """Wrap a predictor. A model whose predictions have more members overrides this."""
-        return AreaPrediction(predictor, layout)
+        """Wrap a predictor in the nearest of this object's classes that holds no fit."""
+        kind = next(kind for kind in type(self).__mro__ if not hasattr(kind, "params"))
+        return kind(predictor, layout)
 
     @property
     def estimate(self) -> Any:
@@ -91,29 +82,6 @@ class AreaPrediction(PredictionReports):
         """
         terms = self._predictor.terms()
         return self._layout.table({"g1": terms.g1, "g2": terms.g2, "g3": terms.g3})
-
-    def _mse_name(self, mse: Any) -> str:
-        """Name the errors that a table shows for the argument ``mse``."""
-        if mse is None and self._predictor.reports_cmse:
-            return "cmse"
-        if mse is not None and not isinstance(mse, str):
-            return "as supplied"
-        return choose(mse, [*self._predictor.mse_methods, "cmse"], "mse")
-
-    def _mse(self, mse: Any, plan: Plan) -> Array:
-        """Return the errors that `_mse_name` names."""
-        name, predictor = self._mse_name(mse), self._predictor
-        if name == "as supplied":
-            return self._layout.unlabel(mse, "mse")
-        if name == "cmse":
-            return self._cmse_method(None)(predictor, np.arange(len(self._layout.n)), plan)
-        return predictor.mse_methods[name](predictor, plan)
-
-    def _cmse_method(self, name: str | None) -> CmseMethod:
-        methods = self._predictor.cmse_methods
-        if not methods:
-            raise NotAvailableError("This estimate has no conditional MSE. Use mse() instead.")
-        return methods[choose(name, methods, "method")]
 
     def mse(
         self,
@@ -143,7 +111,7 @@ class AreaPrediction(PredictionReports):
         """
         name = choose(method, self._predictor.mse_methods, "method", {"cmse": "call cmse()"})
         plan = Plan.create(n_boot, rng, n_jobs, progress)
-        return self._layout.label(self._mse(name, plan), "mse")
+        return self._layout.label(self._predictor.mse_methods[name](self._predictor, plan), "mse")
 
     def cmse(
         self,
@@ -167,16 +135,10 @@ class AreaPrediction(PredictionReports):
         n_boot, rng, n_jobs, progress
             Resampling options; see the class.
         """
-        estimator = self._cmse_method(method)
+        estimator = conditional_method(self._predictor, method)
         rows, targets = self._layout.locate(areas)
         plan = Plan.create(n_boot, rng, n_jobs, progress)
         return self._layout.label(estimator(self._predictor, targets, plan), "cmse", rows)
-
-    def _interval(self, alpha: float, name: str, mse: Any, plan: Plan) -> Bounds:
-        if name == "mse":
-            method = next(iter(self._predictor.mse_methods)) if mse is None else mse
-            return self._predictor.interval_from_mse(self._mse(method, plan), alpha)
-        return self._predictor.interval_methods[name](self._predictor, alpha, plan)
 
     def pred_int(
         self,
@@ -207,8 +169,10 @@ class AreaPrediction(PredictionReports):
         name = choose(implied, self._predictor.interval_methods, "method")
         if mse is not None and name != "mse":
             raise OptionError(f"The {name!r} interval does not use `mse`. Leave one of them out.")
-        plan = Plan.create(n_boot, rng, n_jobs, progress)
-        lower, upper = self._interval(check_alpha(alpha), name, mse, plan)
+        if name == "mse" and mse is None:
+            mse = next(iter(self._predictor.mse_methods))
+        options = {"n_boot": n_boot, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+        lower, upper = Estimates(self._predictor, self._layout, alpha, mse, name, **options).bounds
         return self._layout.table({"lower": lower, "upper": upper})
 
     def summary_frame(
@@ -243,40 +207,8 @@ class AreaPrediction(PredictionReports):
             ``n sampled direct direct_se estimate mse se cv lower upper``. ``cv`` is
             se/|estimate|, as a fraction. ``attrs`` names the ``"mse"`` and the ``"interval"``.
         """
-        predictor, layout, alpha = self._predictor, self._layout, check_alpha(alpha)
-        name = choose(interval, predictor.interval_methods, "interval")
-        plan = Plan.create(n_boot, rng, n_jobs, progress)
-        if name == "mse":
-            errors = self._mse(mse, plan)
-            lower, upper = predictor.interval_from_mse(errors, alpha)
-        else:
-            errors = self._mse(mse, plan)
-            lower, upper = predictor.interval_methods[name](predictor, alpha, plan)
-            if mse is None and name == next(iter(predictor.interval_methods)):
-                bounds = lower, upper
-                if alpha != CHECK_ALPHA:
-                    bounds = self._interval(CHECK_ALPHA, name, None, plan)
-                errors = reconciled(errors, bounds, layout.long_index)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            se = np.sqrt(errors)
-            cv = se / np.abs(predictor.estimate)
-        table = layout.table(
-            {
-                "n": layout.n,
-                "sampled": layout.sampled,
-                "direct": predictor.direct(predictor.data)[0],
-                "direct_se": predictor.direct_se(),
-                "estimate": predictor.estimate,
-                "mse": errors,
-                "se": se,
-                "cv": cv,
-                "lower": lower,
-                "upper": upper,
-            }
-        )
-        table.attrs.update(mse=self._mse_name(mse), interval=name)
-        question_incoherent_rows(table, alpha)
-        return table
+        options = {"n_boot": n_boot, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+        return Estimates(self._predictor, self._layout, alpha, mse, interval, **options).frame()
 
     def benchmark(
         self,
@@ -310,7 +242,9 @@ class AreaPrediction(PredictionReports):
         mse : str or Series, optional
             For the last two methods: as in `summary_frame`.
         """
-        errors = None if mse is None else self._mse(mse, Plan.create(rng=0))
+        errors = (
+            None if mse is None else Estimates(self._predictor, self._layout, mse=mse, rng=0).mse
+        )
         moved = regions.benchmark(
             self._predictor, self._layout, weights, target, method, by, errors
         )
@@ -327,3 +261,119 @@ class AreaPrediction(PredictionReports):
             Each area's population size or share.
         """
         return self._prediction(*regions.aggregate(self._predictor, self._layout, by, weights))
+
+    def _fit_view(self) -> FitView | None:
+        """Return what reports may know of the fit; a mere prediction has none."""
+        return None
+
+    def _view(self, alpha: float, uncertainty: dict[str, Any]) -> View:
+        estimates = Estimates(self._predictor, self._layout, alpha, **uncertainty)
+        return View(self, estimates, self._fit_view(), np.arange(len(self._layout.index)))
+
+    def plot(
+        self,
+        kind: str = "estimates",
+        *,
+        ax: Any = None,
+        areas: Any = None,
+        column: Any = None,
+        time: Any = None,
+        alpha: float = 0.05,
+        **uncertainty: Any,
+    ) -> Any:
+        """Draw the estimates, their precision or the model's residuals with matplotlib.
+
+        Parameters
+        ----------
+        kind : str
+            ``"estimates"`` with their intervals; ``"direct"`` against model estimates; ``"cv"``
+            or ``"mse"`` by sample size. For a fit also ``"shrinkage"``, ``"qq"`` of the
+            residuals, ``"qq-effects"``, and the model's own: ``"variances"`` (hner, rhner),
+            ``"ellipses"`` (mfh) and ``"bandwidth"`` (gweb).
+        ax : Axes, optional
+            Where to draw; by default in a new figure.
+        areas : label or list of labels, optional
+            The areas to show; all by default.
+        column : label, optional
+            The response or indicator, if there are several. By default each gets its own axes.
+        time : label, optional
+            The period of a panel. By default ``"estimates"`` follows each area through time.
+        alpha : float
+            0.05 gives 95% intervals.
+        **uncertainty
+            ``mse``, ``interval``, ``n_boot``, ``rng``, ``n_jobs`` and ``progress``, as in
+            `summary_frame`.
+
+        Returns
+        -------
+        Axes, or an array of Axes for several columns
+        """
+        from saeformula.report.plots import plot
+
+        view = self._view(alpha, uncertainty)
+        return plot(view.select(areas, time), kind, column, ax)
+
+    def plot_map(
+        self,
+        geodataframe: Any,
+        value: str = "estimate",
+        *,
+        on: Any = None,
+        ax: Any = None,
+        column: Any = None,
+        time: Any = None,
+        alpha: float = 0.05,
+        style: dict[str, Any] | None = None,
+        **uncertainty: Any,
+    ) -> Any:
+        """Colour a map by the estimates. Shapes are joined to areas by label.
+
+        Parameters
+        ----------
+        geodataframe : GeoDataFrame
+            The areas' shapes. One with no estimate is drawn in grey.
+        value : str
+            A column of `summary_frame`, such as ``"estimate"``, ``"direct"`` or ``"cv"``.
+        on : str or list of str, optional
+            The columns of ``geodataframe`` that name the area. By default those with the names
+            used in the formula, or else its index.
+        ax, column, alpha, **uncertainty
+            As in `plot`.
+        time : label, optional
+            The period of a panel; the last by default.
+        style : dict, optional
+            Arguments for ``GeoDataFrame.plot``, such as ``cmap`` and ``vmin``.
+
+        Returns
+        -------
+        Axes, or an array of Axes for several columns
+        """
+        from saeformula.report.maps import plot_map
+
+        view = self._view(alpha, uncertainty)
+        return plot_map(view, geodataframe, value, on, column, time, ax, style or {})
+
+    def to_excel(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        alpha: float = 0.05,
+        cv_limit: float = 0.25,
+        **uncertainty: Any,
+    ) -> None:
+        """Write `summary_frame`, and a fit's summary and coefficients, to an xlsx workbook.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        alpha : float
+            0.05 gives 95% intervals.
+        cv_limit : float
+            The column ``high_cv`` flags estimates whose CV, as a fraction, is above this.
+        **uncertainty
+            As in `plot`.
+        """
+        from saeformula.report.excel import write_workbook
+
+        write_workbook(self._view(alpha, uncertainty), path, cv_limit)

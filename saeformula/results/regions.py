@@ -21,8 +21,7 @@ from saeformula.inputs import frames, labels
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.report.layout import Layout
 from saeformula.uncertainty.derived import Benchmarked, Derived, Regions, regional_means
-from saeformula.uncertainty.mse import AnyPredictor
-from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.predictor import AnyPredictor
 
 BENCHMARK_METHODS = ("ratio", "difference", "logit", "optimal", "constrained-bayes")
 
@@ -109,7 +108,7 @@ def benchmark(
     if method in ("ratio", "difference", "logit"):
         mse = None
     elif mse is None:
-        mse = repeatable_mse(predictor)
+        mse = predictor.repeatable_mse()
     if mse is not None and not (np.isfinite(mse) & (mse >= 0)).all():
         raise DataError(
             f"Benchmarking by {method!r} shares the gap by MSE, which is infinite or negative "
@@ -169,12 +168,6 @@ def _report_left_alone(grouped: Layout, no_target: Array) -> None:
             "estimates there stay as they are.",
             DataWarning,
         )
-
-
-def repeatable_mse(predictor: AnyPredictor) -> Array:
-    if (headline := predictor.headline_mse()) is not None:
-        return headline[0]
-    return next(iter(predictor.mse_methods.values()))(predictor, Plan.create(n_boot=200, rng=0))
 
 
 def _report_unsampled(layout: Layout, sampled: Array) -> None:

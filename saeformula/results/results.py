@@ -16,20 +16,22 @@ from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows, at_positions
 from saeformula.population.means import Population, read_population, read_rows, which_table
+from saeformula.report.estimates import check_alpha
 from saeformula.report.layout import Layout, area_layout
-from saeformula.results.prediction import AreaPrediction, check_alpha
-from saeformula.results.reporting import FitReports
-from saeformula.uncertainty.mse import AnyPredictor
-from saeformula.uncertainty.predictor import normal_quantile
+from saeformula.report.view import FitView
+from saeformula.results.model import Model
+from saeformula.results.prediction import AreaPrediction
+from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.record import FitRecord
+from saeformula.uncertainty.terms import normal_quantile
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-    from saeformula.models.base import Model
+    from saeformula.report.diagnostics import Diagnostics
 
 
-class SAEResults(AreaPrediction, FitReports):
+class SAEResults(AreaPrediction):
     """A fitted model: its parameters, and its estimates for the sample's own areas.
 
     It has every member of `AreaPrediction`, for the default target: the rows of an area-level
@@ -245,7 +247,7 @@ class SAEResults(AreaPrediction, FitReports):
 
     def _predict_population(self, population: Population) -> AreaPrediction:
         layout = area_layout(self._sample, population.areas, population.target.position)
-        return self._prediction(self._predictor.retarget(population.target), layout)
+        return self._prediction(self._predictor.at(population.target), layout)
 
     def get_prediction(
         self,
@@ -265,7 +267,8 @@ class SAEResults(AreaPrediction, FitReports):
         means : table, optional
             One row per area: the area column, and the population means of the covariates under
             their own names. A term that is not linear, such as ``log(x)``, needs a column with
-            the term's name. For an area-level model, the covariates of the areas wanted.
+            the term's name. For an area-level model, the covariates of the areas wanted, and for a
+            panel their periods.
         popsize : str or Series, optional
             With ``means``: a column of it, or a Series by area. It makes the target the mean of
             the finite population, not c'β + v.
@@ -281,7 +284,16 @@ class SAEResults(AreaPrediction, FitReports):
         table, source = which_table(means, popsize, census, nonsample, pop_weights)
         if table is None:
             return self._prediction(self._predictor, self._layout)
-        population = read_population(self._sample, table, source, popsize, pop_weights)
+        if self._sample.level != "unit" and (table != "means" or popsize is not None):
+            raise OptionError(
+                "An area-level model has no units, so it takes no census, nonsample or popsize. "
+                "Pass means=, with one row of covariates per area (and period)."
+            )
+        return self._predict_table(table, source, popsize, pop_weights)
+
+    def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
+        """Predict for ``source``, which was given as the argument named ``table``."""
+        population = read_population(self._sample, table, source, popsize, weights)
         prediction = self._predict_population(population)
         if table != "means":
             return prediction
@@ -297,11 +309,58 @@ class SAEResults(AreaPrediction, FitReports):
         """Return the variance parameters for `summary`, as columns ``estimate`` and ``se``."""
         return pd.DataFrame({"estimate": self.vcomp, "se": self.vcomp_se})
 
+    def _regression_fit(self) -> Array:
+        """Return the rows' predictions without area effects, (N,) or (N, responses)."""
+        rows = self._sample.rows
+        if self._sample.level == "panel":
+            return rows.exog @ self._record.params + rows.offset
+        return self._predict_rows(rows, np.full(len(rows.offset), -1))
+
+    def _unit_residuals(self) -> Array | None:
+        """Return y − x'β̂ on the scale where the units' errors are normal, if there is one."""
+        sample = self._sample
+        if sample.level != "unit":
+            return None
+        return sample.endog - sample.rows.offset - sample.rows.exog @ self._record.params
+
+    def _fit_view(self) -> FitView:
+        return FitView(
+            results=self,
+            title=self._model._title,
+            sample=self._sample,
+            record=self._record,
+            predictor=self._predictor,
+            layout=self._layout,
+            facts=self._summary_facts,
+            variances=self._summary_vcomp,
+            regression_fit=self._regression_fit,
+            unit_residuals=self._unit_residuals,
+        )
+
     def summary(self, alpha: float = 0.05, title: str | None = None, *, mse: Any = None) -> Summary:
         """Return the report of the fit: print it, or call ``as_text``, ``as_html``,
         ``as_latex`` or ``as_csv``. ``mse`` is as in `summary_frame`; a bootstrap runs 200
         seeded replicates.
         """
-        from saeformula.results.summary import build_summary
+        from saeformula.report.summary import build_summary
 
-        return build_summary(self, check_alpha(alpha), title, mse)
+        return build_summary(self._fit_view(), check_alpha(alpha), title, mse)
+
+    def diagnostics(self, neighbors: Any = None, *, outlier_limit: float = 3.0) -> Diagnostics:
+        """Check the model against its residuals and against the direct estimates.
+
+        Parameters
+        ----------
+        neighbors : optional
+            Which areas adjoin, in any form that ``spatial_fh`` takes. It adds Moran's I.
+        outlier_limit : float
+            An area is listed as outlying if its standardised residual is beyond this.
+
+        Returns
+        -------
+        Diagnostics
+            It prints as a report, and has ``tests``, ``measures``, ``outliers`` and ``residuals``.
+        """
+        from saeformula.report.diagnostics import diagnose
+
+        return diagnose(self._fit_view(), neighbors, outlier_limit)

@@ -14,7 +14,7 @@ from saeformula.numerics.arrays import Array
 from saeformula.results.results import SAEResults
 from saeformula.rsae._arguments import read_formula
 from saeformula.rsae._lists import RList, area_level_result, unfloored_mse
-from saeformula.uncertainty.mse import Replicates
+from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan, replicate_means
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from saeformula.numerics.arrays import Array
 from saeformula.results.results import SAEResults
-from saeformula.uncertainty.predictor import MseTerms
+from saeformula.uncertainty.terms import MseTerms
 
 
 class RList(dict[str, Any]):

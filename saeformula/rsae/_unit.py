@@ -31,7 +31,7 @@ from saeformula.rsae._lists import RList, r_names
 from saeformula.rsae._tools import bxcx
 
 
-class _Survey:
+class _UnitDesign:
     """The design as plain columns, since R's population tables list design columns in order."""
 
     def __init__(self, formula: str, dom: Any, selectdom: Any, data: Any, population: Any) -> None:
@@ -109,7 +109,7 @@ def _fit_list(res: SAEResults) -> RList:
 
 
 def _means(
-    survey: _Survey, meanxpop: Any, popnsize: Any, method: str
+    survey: _UnitDesign, meanxpop: Any, popnsize: Any, method: str
 ) -> tuple[AreaPrediction, RList]:
     method = choose(method, ("reml", "ml"), "method")
     res = NestedError(survey.y, survey.exog, survey.groups).fit(method)
@@ -134,7 +134,9 @@ def eblupBHF(
     data: Any = None,
 ) -> RList:
     """Fit the nested error model: ``eblup`` (``domain eblup sampsize``) and ``fit``."""
-    return _means(_Survey(formula, dom, selectdom, data, meanxpop), meanxpop, popnsize, method)[1]
+    return _means(_UnitDesign(formula, dom, selectdom, data, meanxpop), meanxpop, popnsize, method)[
+        1
+    ]
 
 
 def pbmseBHF(
@@ -149,13 +151,13 @@ def pbmseBHF(
     rng: Any = None,
 ) -> RList:
     """Return `eblupBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
-    survey = _Survey(formula, dom, selectdom, data, meanxpop)
+    survey = _UnitDesign(formula, dom, selectdom, data, meanxpop)
     prediction, est = _means(survey, meanxpop, popnsize, method)
     return RList(est=est, mse=survey.table("mse", prediction.mse("bootstrap", n_boot=B, rng=rng)))
 
 
 def _indicator(
-    survey: _Survey,
+    survey: _UnitDesign,
     Xnonsample: Any,
     MC: int,
     transform: str,
@@ -200,7 +202,7 @@ def ebBHF(
     rng: Any = None,
 ) -> RList:
     """Return empirical best estimates: ``eb`` (``domain eb sampsize``), ``fit``."""
-    survey = _Survey(formula, dom, selectdom, data, Xnonsample)
+    survey = _UnitDesign(formula, dom, selectdom, data, Xnonsample)
     return _indicator(survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng)[1]
 
 
@@ -219,7 +221,7 @@ def pbmseebBHF(
     rng: Any = None,
 ) -> RList:
     """Return `ebBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
-    survey, rng = _Survey(formula, dom, selectdom, data, Xnonsample), np.random.default_rng(rng)
+    survey, rng = _UnitDesign(formula, dom, selectdom, data, Xnonsample), np.random.default_rng(rng)
     prediction, est = _indicator(
         survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng
     )

@@ -22,8 +22,8 @@ from saeformula.errors import (
     first_few,
     warn,
 )
-from saeformula.models.base import Model
 from saeformula.progress import with_progress
+from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 from saeformula.selection.candidates import Candidates, Subset
 from saeformula.selection.fence import adaptive_fence

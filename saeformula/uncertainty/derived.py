@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -12,19 +12,23 @@ from scipy.special import expit, logit
 
 from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array, group_indicator
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.mse import AnyPredictor, Replicates
 from saeformula.uncertainty.predictor import (
-    Bounds,
+    AnyPredictor,
     CmseMethod,
     IntervalMethod,
     MseMethod,
-    MseTerms,
-    Predictor,
-    VarianceNodes,
-    normal_quantile,
+    Replicates,
+    Wrapper,
 )
 from saeformula.uncertainty.resampling import Plan, replicate_means
+from saeformula.uncertainty.terms import (
+    Bounds,
+    MseTerms,
+    VarianceNodes,
+    analytic_mse,
+    corrected_half_width,
+    normal_quantile,
+)
 
 # A spread below this share of the hidden one is rounding, or the error of an optimiser.
 _LEAST_SPREAD = 1e-12
@@ -44,40 +48,15 @@ class Regions:
         return (group_indicator(self.codes, self.size, self.shares**power) @ counted.T).T
 
 
-class Derived(Predictor[Any, Any]):
+class Derived(Wrapper):
     """Shares the data, the fit, the simulator and the direct estimates of ``base``."""
 
     def __init__(self, base: AnyPredictor) -> None:
-        self.base, self.data, self.fit = base, base.data, base.fit
-        self.support, self.reports_cmse = base.support, base.reports_cmse
-
-    def refit(self, data: Any) -> Any:
-        return self.base.refit(data)
-
-    def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
-        return self.base.simulate(fit, size, rng)
-
-    def direct(self, data: Any) -> Array:
-        return self.base.direct(data)
-
-    def direct_se(self) -> Array:
-        return self.base.direct_se()
-
-    def direct_quantile(self, alpha: float) -> float:
-        return self.base.direct_quantile(alpha)
-
-    def require_additive(self, action: str) -> None:
-        self.base.require_additive(action)
+        self.base, self.support, self.reports_cmse = base, base.support, base.reports_cmse
 
     @property
-    def replicate_cells(self) -> int:
-        return self.base.replicate_cells
-
-    def _plain_bootstraps(self) -> dict[str, MseMethod]:
-        """Return the MSEs that derive the estimate again in every replicate."""
-        if "double-bootstrap" not in self.base.mse_methods:
-            return {"bootstrap": mse.bootstrap}
-        return {"bootstrap": mse.bootstrap, "double-bootstrap": mse.double_bootstrap}
+    def withheld(self) -> Collection[str]:
+        return [] if "double-bootstrap" in self.base.mse_methods else ["mse_double_bootstrap"]
 
 
 class Adjusted(Derived):
@@ -142,7 +121,7 @@ class Adjusted(Derived):
             for name, method in self.best.mse_methods.items()
             if name != "sure"
         }
-        return added | self._plain_bootstraps()
+        return added | super().mse_methods
 
     @property
     def cmse_methods(self) -> dict[str, CmseMethod]:
@@ -260,7 +239,11 @@ class Aggregated(Derived):
         self.regions = regions
         member = np.unique(regions.codes, return_index=True)[1]
         low, high = (np.broadcast_to(end, len(regions.codes))[member] for end in base.support)
-        self.support = low, high
+        self.support, self._has_terms = (low, high), base.coefficient_loadings() is not None
+
+    @property
+    def withheld(self) -> Collection[str]:
+        return [*super().withheld, *["mse_analytic"] * (not self._has_terms)]
 
     def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
         data, truth = self.base.simulate(fit, size, rng)
@@ -325,14 +308,17 @@ class Aggregated(Derived):
         own[members] = method(self.base, members, plan)
         return (self.regions.total(own, power=2) + self._shared_error(plan))[targets]
 
-    def _corrected(self, alpha: float, plan: Plan) -> Bounds:
+    def mse_analytic(self, plan: Plan) -> Array:
+        return analytic_mse(self.terms())
+
+    def interval_corrected(self, alpha: float, plan: Plan) -> Bounds:
         """Return the corrected interval, and no less than the analytic MSE implies."""
+        if not self._has_terms:
+            return self._combined(alpha, plan)
         terms = self.terms()
-        half_width = np.maximum(
-            intervals.corrected_half_width(terms, self.integrated_mse(), alpha),
-            normal_quantile(alpha) * np.sqrt(terms.second_order),
-        )
-        return self.within_support(self.estimate - half_width, self.estimate + half_width)
+        half_width = corrected_half_width(terms, self.integrated_mse(), alpha)
+        least = normal_quantile(alpha) * np.sqrt(terms.second_order)
+        return self.plus_or_minus(np.maximum(half_width, least))
 
     def _combined(self, alpha: float, plan: Plan) -> Bounds:
         """Add in squares each side of the areas' default intervals, and their shared error.
@@ -340,7 +326,7 @@ class Aggregated(Derived):
         This is the recovery of variance estimates of Zou and Donner (2008). It keeps the
         areas' allowance for uncertain variance parameters, which a plain bootstrap lacks.
         """
-        bounds = next(iter(self.base.interval_methods.values()))(self.base, alpha, plan)
+        bounds = self.base.default_interval(alpha, plan)
         shared = normal_quantile(alpha) ** 2 * self._shared_error(plan)
         below, above = (
             np.sqrt(self.regions.total((bound - self.base.estimate) ** 2, power=2) + shared)
@@ -349,25 +335,9 @@ class Aggregated(Derived):
         return self.within_support(self.estimate - below, self.estimate + above)
 
     @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The bootstrap counts the covariances for any model."""
-        if self.base.coefficient_loadings() is None:
-            return self._plain_bootstraps()
-        return {"analytic": mse.analytic, **self._plain_bootstraps()}
-
-    @property
     def cmse_methods(self) -> dict[str, CmseMethod]:
         methods = self.base.cmse_methods.items()
         return {name: partial(Aggregated._conditional, method=m) for name, m in methods}
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        analytic = self.base.coefficient_loadings() is not None
-        return {
-            "corrected": Aggregated._corrected if analytic else Aggregated._combined,
-            "mse": intervals.from_mse,
-            "direct": intervals.direct,
-        }
 
 
 def regional_means(predictor: AnyPredictor, regions: Regions) -> Derived:

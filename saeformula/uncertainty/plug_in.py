@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty.predictor import Bounds, normal_quantile
+from saeformula.uncertainty.terms import Bounds, normal_quantile
 
 # The level of the interval against which a standard error is judged.
 CHECK_ALPHA = 0.05

@@ -1,20 +1,19 @@
-"""The protocol between a model and the shared resampling code."""
+"""What every fitted model offers to the shared code, and the methods that need no more."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Generic, Protocol, TypeVar
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
-from scipy.special import ndtri
 
 from saeformula.errors import NotAvailableError
 from saeformula.numerics.arrays import Array
-from saeformula.numerics.targets import Target
-from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.resampling import REPEATABLE, Plan, replicate_means
+from saeformula.uncertainty.terms import Bounds, MseTerms, VarianceNodes, normal_quantile
 
 
 class HasConverged(Protocol):
@@ -27,113 +26,34 @@ class HasConverged(Protocol):
 
 Data = TypeVar("Data")
 Fit = TypeVar("Fit", bound=HasConverged)
-Bounds = tuple[Array, Array]
+Replicates = tuple[Array, list[Array]]
 MseMethod = Callable[[Any, Plan], Array]
 CmseMethod = Callable[[Any, Array, Plan], Array]
 IntervalMethod = Callable[[Any, float, Plan], Bounds]
 
-
-@dataclass(frozen=True)
-class MseTerms:
-    """The terms of a second-order MSE at the fitted parameters, each (K,).
-
-    Attributes
-    ----------
-    g1, g2, g3
-        The error with all parameters known, and what estimating the coefficients and the
-        variance parameters ψ adds.
-    bias
-        ∇g1'b, with b the bias of ψ̂.
-    g1_variance
-        ∇g1'V∇g1, with V the covariance of ψ̂.
-    n_bounded
-        The number of targets whose g3 was cut by `bounded`.
-    ceiling
-        The most that the squared error can be expected to be, or NaN; see `under`.
-    """
-
-    g1: Array
-    g2: Array
-    g3: Array
-    bias: Array | float = 0.0
-    g1_variance: Array | float = 0.0
-    n_bounded: int = 0
-    ceiling: Array | float = np.nan
-
-    @property
-    def second_order(self) -> Array:
-        """g1 + g2 + 2·g3 − ∇g1'b, and at least g1 + g2."""
-        return self.g1 + self.g2 + np.maximum(2 * self.g3 - self.bias, 0)
-
-    def at(self, targets: Array) -> MseTerms:
-        """Select some of the targets."""
-        parts: Any = (self.g1, self.g2, self.g3, self.bias, self.g1_variance, self.ceiling)
-        g1, g2, g3, bias, spread, ceiling = (part[targets] for part in np.broadcast_arrays(*parts))
-        return MseTerms(g1, g2, g3, bias, spread, ceiling=ceiling)
-
-    def bounded(self, most_g3: Array) -> MseTerms:
-        """Cut g3 to ``most_g3`` (K,), and the bias with it.
-
-        Both are Taylor terms in ψ̂ − ψ. They explode for an area whose weights change over a much
-        shorter range of ψ than the error of ψ̂, though the weights themselves are bounded.
-        """
-        over = self.g3 > most_g3
-        kept = np.divide(most_g3, self.g3, out=np.ones(len(over)), where=over)
-        return replace(self, g3=self.g3 * kept, bias=self.bias * kept, n_bounded=int(over.sum()))
-
-    def share_under(self, unborrowed: Array, gap: Array) -> Array:
-        """Return the share of g3 and of the bias, (K,), that `under` keeps."""
-        room = np.maximum(4 * (unborrowed - self.g1), unborrowed + gap**2 - self.g1 - self.g2)
-        room = np.where(np.isnan(room), self.g1 + self.g2 + np.sqrt(self.g1_variance), room)
-        room = np.maximum(room, 0) * 1.000001
-        return np.divide(room, 2 * self.g3, out=np.ones(room.shape), where=2 * self.g3 > room)
-
-    def under(self, unborrowed: Array, gap: Array) -> MseTerms:
-        """Do as `bounded` for a model with several variances, which cannot be integrated out.
-
-        An estimate θ̃ that borrows nothing from other areas has the MSE ``unborrowed``, U, and lies
-        ``gap`` from θ̂. If the area variances were infinite, θ̂'s squared error would be about
-        U + gap², the ceiling. 2·g3 may reach that, or 4(U − g1), which is the most that it can be
-        with one variance. U is NaN for a target with no θ̃, whose 2·g3 may be g1 + g2 + sd(ĝ1).
-        """
-        share = self.share_under(unborrowed, gap)
-        return replace(
-            self,
-            g3=share * self.g3,
-            bias=share * self.bias,
-            n_bounded=int((share < 1).sum()),
-            ceiling=unborrowed + gap**2,
-        )
-
-
-@dataclass(frozen=True)
-class VarianceNodes:
-    """The BLUP at G values of the variance parameters, which have probabilities ``weights``.
-
-    ``estimates`` and ``g1`` are (G, K). ``loadings`` (G, K, p) are those of
-    `Predictor.coefficient_loadings`.
-    """
-
-    weights: Array
-    estimates: Array
-    g1: Array
-    loadings: Array
-
-
-def normal_quantile(alpha: float) -> float:
-    """Return z, the upper α/2 point of the standard normal distribution."""
-    return float(-ndtri(alpha / 2))
+# Every method's name, in the order in which one becomes a model's default.
+_MSE_NAMES = (
+    "analytic",
+    "bootstrap-bc",
+    "bootstrap",
+    "double-bootstrap",
+    "jackknife",
+    "nonparametric",
+    "nonparametric-bc",
+    "sure",
+)
+_INTERVAL_NAMES = ("corrected", "posterior", "bootstrap", "mse", "naive", "direct", "yl")
 
 
 class Predictor(ABC, Generic[Data, Fit]):
-    """A fitted model pointed at K targets. It holds arrays only, and pickles.
+    """A fitted model pointed at K targets. It holds arrays only, never changes, and pickles.
 
     ``Data`` (per-area statistics) and ``Fit`` (parameters) are frozen dataclasses whose arrays
     lead with a replicate axis of length R, or of length 1 to broadcast. `data` and `fit` are
     the observed ones, with R = 1.
 
-    A model writes the abstract methods and lists its uncertainty methods, default first. Each
-    shared method says which of the optional hooks below it calls.
+    A method named ``mse_x``, ``cmse_x`` or ``interval_x`` is offered to the user as ``"x"``. A
+    model gets more of them by inheriting from `capabilities`, or by writing its own.
     """
 
     data: Data
@@ -168,29 +88,131 @@ class Predictor(ABC, Generic[Data, Fit]):
     def replicate_cells(self) -> int:
         """The size of the largest array that one replicate needs, which sets the chunk size."""
 
-    @property
-    @abstractmethod
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The MSE estimators by name, default first."""
-
-    @property
-    @abstractmethod
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The intervals by name, default first."""
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The conditional MSE estimators by name, default first. They take target positions."""
-        return {}
-
     @cached_property
     def estimate(self) -> Array:
         """The observed estimates, (K,)."""
         return self.predict(self.fit, self.data)[0]
 
-    def retarget(self, target: Target) -> Predictor[Data, Fit]:
-        """Point the same fit at other area means."""
-        raise NotAvailableError("This model cannot predict from a population table. Use predict().")
+    def at(self, target: Any) -> Self:
+        """Return a new predictor that points the same fit at another ``target``."""
+        return replace(self, target=target)  # type: ignore[type-var]
+
+    @property
+    def withheld(self) -> Collection[str]:
+        """The inherited methods that do not hold for this fit, such as ``"mse_jackknife"``."""
+        return ()
+
+    @property
+    def preferred(self) -> Collection[str]:
+        """The methods that are a default although another comes before them."""
+        return ()
+
+    def _offered(self, kind: str, names: Iterable[str]) -> dict[str, Any]:
+        members = {name: f"{kind}_{name.replace('-', '_')}" for name in names}
+        return {
+            name: getattr(type(self), member)
+            for name, member in sorted(members.items(), key=lambda m: m[1] not in self.preferred)
+            if hasattr(type(self), member) and member not in self.withheld
+        }
+
+    @property
+    def mse_methods(self) -> dict[str, MseMethod]:
+        """The MSE estimators by name, default first."""
+        return self._offered("mse", _MSE_NAMES)
+
+    @property
+    def cmse_methods(self) -> dict[str, CmseMethod]:
+        """The conditional MSE estimators by name, default first. They take target positions."""
+        return self._offered("cmse", _MSE_NAMES)
+
+    @property
+    def interval_methods(self) -> dict[str, IntervalMethod]:
+        """The intervals by name, default first."""
+        return self._offered("interval", _INTERVAL_NAMES)
+
+    def default_mse(self, plan: Plan) -> Array:
+        """Return the first of `mse_methods`."""
+        return next(iter(self.mse_methods.values()))(self, plan)
+
+    def default_interval(self, alpha: float, plan: Plan) -> Bounds:
+        """Return the first of `interval_methods`."""
+        return next(iter(self.interval_methods.values()))(self, alpha, plan)
+
+    def headline_mse(self) -> tuple[Array, str] | None:
+        """Return a quick, repeatable MSE for ``summary()`` and its name, or ``None``."""
+        name, mse = next(iter(self.mse_methods)), self.default_mse(REPEATABLE)
+        return mse, name if name == "analytic" else f"{name}, {REPEATABLE.n_boot} replicates"
+
+    def repeatable_mse(self) -> Array:
+        """Return `headline_mse`, or where that would be slow a seeded default."""
+        return (self.headline_mse() or [self.default_mse(replace(REPEATABLE, progress=None))])[0]
+
+    def prepare(self, plan: Plan) -> None:
+        """Do once, before a bootstrap, what each of its workers would otherwise repeat."""
+
+    def for_one_table(self) -> Self:
+        """Return a predictor whose MSE and interval may share their replicates."""
+        return self
+
+    def squared_errors(
+        self, draw: Callable[..., Any], size: int, rng: np.random.Generator
+    ) -> Replicates:
+        """Return (θ̂* − θ*)² for ``size`` data sets from ``draw(size, rng)``."""
+        data, truth = draw(size, rng)
+        fit = self.refit(data)
+        return fit.converged, [(self.predict(fit, data) - truth) ** 2]
+
+    def mse_bootstrap(self, plan: Plan) -> Array:
+        """Return E*(θ̂* − θ*)² under the fitted model (González-Manteiga et al. 2008)."""
+        self.prepare(plan)
+        replicate = partial(self.squared_errors, partial(self.simulate, self.fit))
+        return replicate_means(replicate, plan, self.replicate_cells)[0]
+
+    def _two_levels(self, size: int, rng: np.random.Generator) -> Replicates:
+        fit, good, errors = self.fit, np.ones(size, dtype=bool), []
+        for _ in range(2):
+            data, truth = self.simulate(fit, size, rng)
+            fit = self.refit(data)
+            good = good & fit.converged
+            errors.append((self.predict(fit, data) - truth) ** 2)
+        return good, errors
+
+    def mse_double_bootstrap(self, plan: Plan) -> Array:
+        """Return Hall and Maiti's (2006) positive, bias-corrected bootstrap MSE.
+
+        With u and v the MSE at the first and second level, it is 2u − v if u ≥ v, and otherwise
+        u·exp((u − v)/v). v is a plain mean, so one second-level draw a replicate is enough.
+        """
+        self.prepare(plan)
+        u, v = replicate_means(self._two_levels, plan, self.replicate_cells)
+        shortfall = np.divide(u - v, v, out=np.zeros(len(u)), where=v > u)
+        return np.where(u >= v, 2 * u - v, u * np.exp(shortfall))
+
+    def interval_mse(self, alpha: float, plan: Plan) -> Bounds:
+        """Return `interval_from_mse` at the default MSE."""
+        return self.interval_from_mse(self.default_mse(plan), alpha)
+
+    def interval_direct(self, alpha: float, plan: Plan) -> Bounds:
+        """Return the interval around the direct estimate; NaN for an unsampled area."""
+        centre = self.direct(self.data)[0]
+        half_width = self.direct_quantile(alpha) * self.direct_se()
+        return self.within_support(centre - half_width, centre + half_width)
+
+    def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
+        """Return estimate ± z√mse."""
+        return self.plus_or_minus(normal_quantile(alpha) * np.sqrt(np.where(mse >= 0, mse, np.nan)))
+
+    def plus_or_minus(self, half_width: Array) -> Bounds:
+        """Return the interval around the estimate, within the support."""
+        return self.within_support(self.estimate - half_width, self.estimate + half_width)
+
+    def within_support(self, lower: Array, upper: Array) -> Bounds:
+        """Cut an interval to the `support`, which cannot lower its coverage."""
+        return np.clip(lower, *self.support), np.clip(upper, *self.support)
+
+    def direct_quantile(self, alpha: float) -> float:
+        """Return the multiple of `direct_se` that gives the direct interval."""
+        return normal_quantile(alpha)
 
     def terms(self) -> MseTerms:
         """Return g1, g2 and g3."""
@@ -209,72 +231,6 @@ class Predictor(ABC, Generic[Data, Fit]):
     def require_additive(self, action: str) -> None:
         """Refuse ``action`` if a region's target is not the weighted mean of its areas'."""
 
-    def headline_mse(self) -> tuple[Array, str] | None:
-        """Return a quick, repeatable MSE for ``summary()`` and its name, or ``None``."""
-        name, method = next(iter(self.mse_methods.items()))
-        mse = method(self, Plan.create(n_boot=200, rng=0, progress=False))
-        return mse, name if name == "analytic" else f"{name}, 200 replicates"
-
-    def leading_mse(self, fit: Fit) -> Array:
-        """Return g1, the MSE with all parameters known, (R, K)."""
-        raise NotImplementedError
-
-    def oracle_mse(self, fit: Fit) -> Array:
-        """Return the exact MSE of `oracle_predict` under the parameters ``fit``, (R, K)."""
-        return self.leading_mse(fit)
-
-    def oracle_predict(self, data: Data) -> Array:
-        """Predict from replicates with the parameters that generated them taken as known."""
-        return self.predict(self.fit, data)
-
-    def posterior_variance(self, fit: Fit, data: Data) -> Array:
-        """Return the variance of the target given the area's data, (R, K)."""
-        return self.leading_mse(fit)
-
-    def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> Data:
-        """Draw data sets in which the area of target ``k`` keeps its observed data."""
-        raise NotImplementedError
-
-    def resample(self, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
-        """Do as `simulate`, but draw from the standardised residuals."""
-        raise NotImplementedError
-
-    @property
-    def resample_cells(self) -> int:
-        """As `replicate_cells`, for `resample`."""
-        return self.replicate_cells
-
-    @property
-    def n_sampled_areas(self) -> int:
-        """The number of areas that the jackknife leaves out in turn."""
-        raise NotImplementedError
-
-    def refit_without(self, areas: Array) -> Fit:
-        """Fit the observed data once for each of the sampled ``areas``, leaving it out."""
-        raise NotImplementedError
-
-    def pivot(self, fit: Fit, data: Data, truth: Array) -> Array:
-        """Return the statistic that a bootstrap interval calibrates; it rises with ``truth``."""
-        error, spread = truth - self.predict(fit, data), np.sqrt(self.leading_mse(fit))
-        return np.divide(error, spread, out=np.zeros(error.shape), where=spread > 0)
-
-    def invert_pivot(self, quantile: Array) -> Array:
-        """Return the target at which the observed `pivot` equals ``quantile``, (K,)."""
-        return self.estimate + quantile * np.sqrt(self.leading_mse(self.fit)[0])
-
-    def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
-        """Return estimate ± z√mse, within the support."""
-        half_width = normal_quantile(alpha) * np.sqrt(np.where(mse >= 0, mse, np.nan))
-        return self.within_support(self.estimate - half_width, self.estimate + half_width)
-
-    def within_support(self, lower: Array, upper: Array) -> Bounds:
-        """Cut an interval to the `support`, which cannot lower its coverage."""
-        return np.clip(lower, *self.support), np.clip(upper, *self.support)
-
-    def direct_quantile(self, alpha: float) -> float:
-        """Return the multiple of `direct_se` that gives the direct interval."""
-        return normal_quantile(alpha)
-
     def variance_nodes(self) -> Iterable[VarianceNodes]:
         """Yield a quadrature rule over the restricted likelihood, in parts; nothing if none."""
         return ()
@@ -291,3 +247,60 @@ class Predictor(ABC, Generic[Data, Fit]):
             for part in self.variance_nodes()
         ]
         return np.sum(parts, axis=0) if parts else None
+
+    def linear_model(self) -> Any:
+        """Return the normal `Blup` behind the fit, on its own scale; ``None`` if there is none."""
+        return None
+
+    def fresh_direct(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw the direct estimates of new surveys, (size, K), to check the model against."""
+        return self.direct(self.simulate(self.fit, size, rng)[0])
+
+    def variance_groups(self) -> tuple[Array, float, float] | None:
+        """Return each area's group, and a prior's df and sum of squares, if variances differ."""
+        return None
+
+
+AnyPredictor = Predictor[Any, Any]
+
+
+class Wrapper(Predictor[Any, Any]):
+    """A predictor that takes from ``base`` whatever it does not override."""
+
+    base: AnyPredictor
+
+    @cached_property
+    def data(self) -> Any:
+        return self.base.data
+
+    @cached_property
+    def fit(self) -> Any:
+        return self.base.fit
+
+    def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
+        return self.base.simulate(fit, size, rng)
+
+    def refit(self, data: Any) -> Any:
+        return self.base.refit(data)
+
+    def direct(self, data: Any) -> Array:
+        return self.base.direct(data)
+
+    def direct_se(self) -> Array:
+        return self.base.direct_se()
+
+    def direct_quantile(self, alpha: float) -> float:
+        return self.base.direct_quantile(alpha)
+
+    @property
+    def replicate_cells(self) -> int:
+        return self.base.replicate_cells
+
+    def prepare(self, plan: Plan) -> None:
+        self.base.prepare(plan)
+
+    def require_additive(self, action: str) -> None:
+        self.base.require_additive(action)
+
+    def linear_model(self) -> Any:
+        return self.base.linear_model()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -56,9 +57,21 @@ class Plan:
         return [(part.stop - part.start, seed) for part, seed in zip(parts, seeds, strict=True)]
 
 
+# For figures that must come out the same every time, and soon.
+REPEATABLE = Plan.create(n_boot=200, rng=0, progress=False)
+
+
 def chunk_slices(length: int, replicate_cells: int) -> Iterator[slice]:
     """Cut ``length`` replicates into chunks of bounded memory."""
     return blocks(length, max(replicate_cells, _CHUNK_CELLS // _LARGEST_CHUNK), _CHUNK_CELLS)
+
+
+def _in_worker(task: Callable[[], Result]) -> Result:
+    # glibc hands freed arrays back to the system, until it has seen a large one freed. A fresh
+    # worker would then spend half of a bootstrap on page faults. This one is never touched.
+    if multiprocessing.parent_process() is not None:
+        np.empty(30 * 2**20, dtype=np.uint8)
+    return task()
 
 
 def run_tasks(tasks: Sequence[Callable[[], Result]], plan: Plan, label: str) -> Iterator[Result]:
@@ -67,7 +80,9 @@ def run_tasks(tasks: Sequence[Callable[[], Result]], plan: Plan, label: str) -> 
     if plan.n_jobs != 1 and len(tasks) > 1:
         from joblib import Parallel, delayed
 
-        results = Parallel(plan.n_jobs, return_as="generator")(delayed(task)() for task in tasks)
+        results = Parallel(plan.n_jobs, return_as="generator")(
+            delayed(_in_worker)(t) for t in tasks
+        )
     yield from with_progress(results, label, plan.progress, len(tasks))
 
 

@@ -8,13 +8,13 @@ from typing import cast
 
 import numpy as np
 
-from saeformula.engines.blocks.likelihood import BlockData, BlockModel, Gls
+from saeformula.engines.blocks.likelihood import BlockData, BlockGls, BlockModel
 from saeformula.engines.blocks.moments import SerialMoments, UnstructuredMoments
 from saeformula.engines.blocks.structures import Serial
 from saeformula.numerics.arrays import Array, blocks, take
 from saeformula.numerics.covariance import Derivatives, maximise_covariance, upper_triangle
 from saeformula.numerics.inverses import invert_positive
-from saeformula.numerics.optimize import maximise
+from saeformula.numerics.optimize import best_start, maximise
 
 METHODS = ("reml", "ml", "moment")
 # A likelihood with very unequal sampling variances can have several maxima, so the observed
@@ -35,7 +35,7 @@ class BlockFit:
     converged: Array
 
 
-class Estimator(ABC):
+class BlockEstimator(ABC):
     """Fits batches of replicates. ``equations`` give the moment estimates."""
 
     is_likelihood: bool
@@ -45,7 +45,7 @@ class Estimator(ABC):
 
     def at(self, params: Array, data: BlockData, converged: Array) -> BlockFit:
         """Estimate β at the given ψ."""
-        gls = Gls(self.model, params, data)
+        gls = BlockGls(self.model, params, data)
         return BlockFit(params, gls.beta, gls.cov, gls.precision, converged)
 
     @abstractmethod
@@ -57,7 +57,7 @@ class Estimator(ABC):
         """Return the covariance (J, J) and bias (J,) of ψ̂ to order 1/m, at a single fit."""
 
 
-class Moments(Estimator):
+class MomentEstimator(BlockEstimator):
     """The solution of the moment equations, which to leading order are linear in ψ."""
 
     is_likelihood = False
@@ -72,7 +72,7 @@ class Moments(Estimator):
         return self.equations.covariance(fit.params), np.zeros(fit.params.shape[1])
 
 
-class Likelihood(Estimator):
+class BlockLikelihood(BlockEstimator):
     """The maximum of the full or the ``restricted`` likelihood, from the moment estimate."""
 
     is_likelihood = True
@@ -93,7 +93,7 @@ class Likelihood(Estimator):
 
     def _evaluate(self, params: Array, data: BlockData, units: Array) -> Derivatives:
         """Return the log-likelihood at ψ = ``params``·``units``, differentiated in ``params``."""
-        gls, squared = Gls(self.model, params * units, data), np.outer(units, units)
+        gls, squared = BlockGls(self.model, params * units, data), np.outer(units, units)
         score, curvature = gls.derivatives(self.restricted)
         value = gls.loglike(self.restricted)
         return Derivatives(value, score * units, gls.information() * squared, curvature * squared)
@@ -102,7 +102,9 @@ class Likelihood(Estimator):
         affordable = max(1, _SEARCH_CELLS // self.model.replicate_cells)
         if affordable >= len(starts):
             return starts
-        values = [Gls(self.model, one[None], data).loglike(self.restricted)[0] for one in starts]
+        values = [
+            BlockGls(self.model, one[None], data).loglike(self.restricted)[0] for one in starts
+        ]
         return starts[np.argsort(np.negative(values))[:affordable]]
 
     def fit(self, data: BlockData, *, several_starts: bool = False) -> BlockFit:
@@ -115,7 +117,7 @@ class Likelihood(Estimator):
         parts = blocks(len(starts), self.model.replicate_cells)
         found = zip(*(self._climb(starts[part], data) for part in parts), strict=True)
         params, values, converged = map(np.concatenate, found)
-        best = np.lexsort((values, converged))[-1:]
+        best = best_start(values, converged)[None]
         return self.at(params[best], data, converged[best])
 
     def moments(self, fit: BlockFit, data: BlockData) -> tuple[Array, Array]:
@@ -124,7 +126,7 @@ class Likelihood(Estimator):
         A is N/2 for ML, which ignores that β is estimated (Datta and Lahiri 2000). Where Σ is
         curved in ψ, both methods add W(Σⱼₗ Vⱼₗ·∂²Σ/∂ψⱼ∂ψₗ)W/4 (Cox and Snell 1968).
         """
-        structure, gls = self.model.structure, Gls(self.model, fit.params, data)
+        structure, gls = self.model.structure, BlockGls(self.model, fit.params, data)
         covariance = invert_positive(gls.information())[0][0]
         curvature = structure.error_curvature(fit.params[0], covariance, np.arange(structure.m))
         excess = gls.precision @ curvature @ gls.precision / 4
@@ -133,7 +135,7 @@ class Likelihood(Estimator):
         return covariance, -covariance @ structure.traces(fit.params, excess)[0]
 
 
-class UnstructuredLikelihood(Likelihood):
+class UnstructuredLikelihood(BlockLikelihood):
     """Maximises over all positive semi-definite matrices."""
 
     def _further_starts(self, start: Array) -> Array:
@@ -157,7 +159,7 @@ class UnstructuredLikelihood(Likelihood):
         return upper_triangle(found.matrix) * units, found.value, found.converged
 
 
-class SerialLikelihood(Likelihood):
+class SerialLikelihood(BlockLikelihood):
     """Maximises over σv² ≥ 0 and the range of ρ."""
 
     def _further_starts(self, start: Array) -> Array:

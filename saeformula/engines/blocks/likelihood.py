@@ -62,7 +62,7 @@ class BlockModel:
         return structure.padded(structure.effect_cov(params)[:, None] + structure.error_cov(params))
 
 
-class Gls:
+class BlockGls:
     """The fit of β at given variance parameters (R, J), and the likelihood there.
 
     Attributes

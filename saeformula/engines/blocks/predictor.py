@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from saeformula.engines.blocks.estimators import BlockFit, Estimator
-from saeformula.engines.blocks.likelihood import BlockData
+from saeformula.engines.blocks.estimators import BlockEstimator, BlockFit
+from saeformula.engines.blocks.likelihood import BlockData, BlockModel
+from saeformula.engines.blocks.structures import Structure
 from saeformula.engines.blocks.terms import (
     BlockTarget,
     BlupErrors,
@@ -19,44 +20,59 @@ from saeformula.engines.blocks.terms import (
     diagonal,
     transposed,
 )
-from saeformula.engines.oneway.predictor import standardise
 from saeformula.errors import EstimationError
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.linalg import matvec
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    MseTerms,
-    Predictor,
+from saeformula.uncertainty.blup import Blup
+from saeformula.uncertainty.capabilities import (
+    HoldsFixed,
+    LeavesOut,
+    Resamples,
+    cannot_leave_out,
+    standardise,
 )
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms, bias_corrected
 
 # Draws uncorrelated values of mean 0 and variance 1, in the given shape.
 Noise = Callable[[tuple[int, ...]], Array]
 
 
-class BlockPredictor(Predictor[BlockData, BlockFit]):
+@dataclass(frozen=True, eq=False)
+class BlockPredictor(
+    Blup[BlockData, BlockFit],
+    LeavesOut[BlockData, BlockFit],
+    HoldsFixed[BlockData, BlockFit],
+    Resamples[BlockData, BlockFit],
+):
     """Predicts Cβ + Lv by Cβ̂ + LGW(y − Xβ̂). ``data`` is net of the ``offsets`` (m, k)."""
 
-    def __init__(
-        self, estimator: Estimator, data: BlockData, offsets: Array, target: BlockTarget
-    ) -> None:
-        self.estimator, self.data, self.target = estimator, data, target
-        self.model, self.structure = estimator.model, estimator.model.structure
-        self._offsets = offsets
-        self.fit = estimator.fit(data, several_starts=True)
-        self.moments = estimator.moments(self.fit, data)
+    estimator: BlockEstimator
+    data: BlockData
+    fit: BlockFit
+    offsets: Array
+    target: BlockTarget
+    pivot_counts_g2 = True
 
-    def aimed_at(self, target: BlockTarget) -> Self:
-        """Point the same fit at other targets."""
-        other = copy.copy(self)
-        for cached in ("estimate", "_terms"):
-            vars(other).pop(cached, None)
-        other.target = target
-        return other
+    @property
+    def model(self) -> BlockModel:
+        """The covariance structure and the design."""
+        return self.estimator.model
+
+    @property
+    def structure(self) -> Structure:
+        """How the blocks depend on ψ."""
+        return self.model.structure
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """The covariance and bias of ψ̂."""
+        return self.estimator.moments(self.fit, self.data)
+
+    @property
+    def withheld(self) -> list[str]:
+        """The moment equations hold for the whole sample only, and have no score."""
+        return ["mse_jackknife", "cmse_analytic"] * (not self.estimator.is_likelihood)
 
     @property
     def replicate_cells(self) -> int:
@@ -95,7 +111,7 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
     def direct(self, data: BlockData) -> Array:
         """Return Ly, where every cell that it needs is observed."""
         target = self.target
-        values = matvec(target.loading, self._at_targets(data.y + self._offsets))
+        values = matvec(target.loading, self._at_targets(data.y + self.offsets))
         return target.pick(np.where(target.measured, values, np.nan))
 
     def _direct_cov(self, target: BlockTarget) -> Array:
@@ -177,10 +193,7 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
             x @ self.fit.cov[0] @ transposed(x) @ self.fit.precision[0, areas]
         )
         if leverage.real.max() > 1 - 1e-9:
-            raise EstimationError(
-                "The jackknife leaves out each area in turn, and without one of them the model "
-                "cannot be fitted (a level may occur in that area only). Use mse('bootstrap-bc')."
-            )
+            raise cannot_leave_out()
         keep = np.arange(self.structure.m) != areas[:, None]
         return self.refit(dataclasses.replace(self.data, keep=keep))
 
@@ -188,21 +201,17 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
         """Return the diagonal of G1."""
         return self.target.pick(diagonal(BlupErrors(self.model, self.target, fit).g1))
 
-    def oracle_mse(self, fit: BlockFit) -> Array:
-        """Return the diagonal of G1 + G2, the MSE of the BLUP."""
-        errors = BlupErrors(self.model, self.target, fit)
-        return self.target.pick(diagonal(errors.g1 + errors.g2))
-
     def oracle_predict(self, data: BlockData) -> Array:
         """Return the BLUP at the fitted variance parameters."""
         return self.predict(self.estimator.at(self.fit.params, data, self.fit.converged), data)
 
-    def coefficient_loadings(self) -> Array:
-        """Return (C − AX)·Cov(β̂)^½. Regional means keep to one response and one period."""
-        lever = BlupErrors(self.model, self.target, self.fit).lever[0]
-        return lever.reshape(-1, self.model.p)[self.target.cells] @ np.linalg.cholesky(
-            self.fit.cov[0]
-        )
+    def coefficient_weights(self, fit: BlockFit) -> Array:
+        """Return C − AX. Regional means keep to one response and one period, so they may use it."""
+        lever = BlupErrors(self.model, self.target, fit).lever
+        return lever.reshape(len(lever), -1, self.model.p)[:, self.target.cells]
+
+    def coefficient_cov(self, fit: BlockFit) -> Array:
+        return fit.cov
 
     def matrix_terms(self) -> Iterator[tuple[BlockTarget, MatrixTerms]]:
         """Yield the targets in parts of bounded memory, each with its terms."""
@@ -227,7 +236,7 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
         """Return the diagonals of the terms of Das, Jiang and Rao (2004)."""
         return self._terms
 
-    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """Return g1 + g2 + g3 + g3ᶜ − bias − ∇g1'V·sᵢ."""
         u = self.weighted_resid(self.fit, self.data)[0]
         parts = [
@@ -235,55 +244,15 @@ class BlockPredictor(Predictor[BlockData, BlockFit]):
             for part, terms in self.matrix_terms()
         ]
         known, bias = self._terms.g1 + self._terms.g2, self.target.pick(np.concatenate(parts))
-        return mse.bias_corrected(known[targets], bias[targets])
+        return bias_corrected(known[targets], bias[targets])
 
-    def pivot(self, fit: BlockFit, data: BlockData, truth: Array) -> Array:
-        """Divide by √(g1 + g2), which stays positive when a refit has no area variance."""
-        error, spread = truth - self.predict(fit, data), np.sqrt(self.oracle_mse(fit))
-        return np.divide(error, spread, out=np.zeros(error.shape), where=spread > 0)
-
-    def invert_pivot(self, quantile: Array) -> Array:
-        """Undo `pivot`."""
-        return self.estimate + quantile * np.sqrt(self.oracle_mse(self.fit)[0])
-
-    def _naive_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_naive(self, alpha: float, plan: Plan) -> Bounds:
         return self.interval_from_mse(self._terms.g1, alpha)
 
-    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_bootstrap(self, alpha: float, plan: Plan) -> Bounds:
         if not self.structure.effect_cov(self.fit.params).any():
             raise EstimationError(
                 "The area variance is estimated as zero, so a bootstrap would draw no area effects "
                 "and its interval would be too short. Use pred_int(method='corrected')."
             )
-        return intervals.bootstrap(self, alpha, plan)
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The moment equations hold for the whole sample only, so they have no jackknife."""
-        methods: dict[str, MseMethod] = {
-            "analytic": mse.analytic,
-            "bootstrap": mse.bootstrap,
-            "bootstrap-bc": mse.bootstrap_bc,
-            "double-bootstrap": mse.double_bootstrap,
-            "nonparametric": mse.nonparametric,
-        }
-        return {**methods, "jackknife": mse.jackknife} if self.estimator.is_likelihood else methods
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The analytic form rests on the likelihood's score."""
-        resampled: dict[str, CmseMethod] = {"bootstrap-bc": mse.conditional_bootstrap_bc}
-        if self.estimator.is_likelihood:
-            return {"analytic": BlockPredictor._analytic_cmse, **resampled}
-        return resampled
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """Each is for one target at a time."""
-        return {
-            "corrected": intervals.corrected,
-            "mse": intervals.from_mse,
-            "bootstrap": BlockPredictor._bootstrap_interval,
-            "naive": BlockPredictor._naive_interval,
-            "direct": intervals.direct,
-        }
+        return super().interval_bootstrap(alpha, plan)

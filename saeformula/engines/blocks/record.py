@@ -3,54 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from saeformula.engines.blocks.likelihood import Gls
+from saeformula.engines.blocks.likelihood import BlockGls
 from saeformula.engines.blocks.predictor import BlockPredictor
-from saeformula.numerics.arrays import Array
 from saeformula.numerics.inverses import invert_positive
 from saeformula.numerics.linalg import matvec, trace_product
 from saeformula.uncertainty.record import FitRecord
 
 
 def record_fit(
-    predictor: BlockPredictor,
-    method: str,
-    names: Sequence[str],
-    *,
-    random_effects: Array,
-    shrinkage: Array,
-    boundary: str | None,
-    notes: tuple[str, ...] = (),
+    predictor: BlockPredictor, method: str, names: Sequence[str], **facts: Any
 ) -> FitRecord:
-    """Record a fit whose variance parameters have the given ``names``."""
+    """Record a fit whose variance parameters have the given ``names``, with further ``facts``."""
     model, fit = predictor.model, predictor.fit
-    gls, n_cells = Gls(model, fit.params, predictor.data), int(model.structure.observed.sum())
+    gls, n_cells = BlockGls(model, fit.params, predictor.data), int(model.structure.observed.sum())
     full_llf = float(gls.loglike(False)[0]) - n_cells * np.log(2 * np.pi) / 2
-    llf = full_llf
-    if method == "reml":
-        llf = float(gls.loglike(True)[0]) - (n_cells - model.p) * np.log(2 * np.pi) / 2
-        llf += np.linalg.slogdet(model.basis)[1]
-    return FitRecord(
-        method=method,
-        params=model.basis @ fit.beta[0],
-        cov_params=model.basis @ fit.cov[0] @ model.basis.T,
-        vcomp=dict(zip(names, fit.params[0], strict=True)),
-        vcomp_se=dict(zip(names, np.sqrt(np.diag(predictor.moments[0])), strict=True)),
-        llf=float(llf),
-        full_llf=float(full_llf),
-        n_parameters=model.p + len(names),
+    restricted_llf = float(gls.loglike(True)[0]) - (n_cells - model.p) * np.log(2 * np.pi) / 2
+    estimates = zip(fit.params[0], np.sqrt(np.diag(predictor.moments[0])), strict=True)
+    return FitRecord.of(
+        method,
+        model.basis,
+        fit.beta[0],
+        fit.cov[0],
+        dict(zip(names, estimates, strict=True)),
+        fit.converged[0],
+        full_llf=full_llf,
+        restricted_llf=restricted_llf if method == "reml" else None,
         caic=_conditional_aic(gls, n_cells),
-        converged=bool(fit.converged[0]),
-        random_effects=random_effects,
-        shrinkage=shrinkage,
-        boundary=boundary if fit.converged[0] else None,
-        notes=notes,
+        **facts,
     )
 
 
-def _conditional_aic(gls: Gls, n_cells: int) -> float:
+def _conditional_aic(gls: BlockGls, n_cells: int) -> float:
     """Vaida and Blanchard (2005): the fit given the effects, charged the hat matrix's trace."""
     structure, u = gls.model.structure, gls.weighted_resid
     error_cov = structure.error_cov(gls.params)

@@ -10,7 +10,7 @@ import numpy as np
 from saeformula.engines.blocks.estimators import BlockFit
 from saeformula.engines.blocks.likelihood import BlockModel
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty.predictor import MseTerms
+from saeformula.uncertainty.terms import MseTerms
 
 
 @dataclass(frozen=True)

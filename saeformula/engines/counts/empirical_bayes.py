@@ -10,15 +10,15 @@ from scipy.special import ndtr, ndtri
 
 from saeformula.engines.counts import search
 from saeformula.engines.counts.families import CountFamily
-from saeformula.engines.counts.likelihood import Areas
+from saeformula.engines.counts.likelihood import CountAreas
 from saeformula.engines.counts.rates import Distribution, Matched, Mixture, RatePredictor
 from saeformula.errors import DataError, MethodWarning, first_few, warn
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.quadrature import gauss_hermite
 from saeformula.population.means import Population
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod
+from saeformula.uncertainty.capabilities import HasOracle, HasPivot
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds
 
 # Beyond this normal score a tail probability is rounding error.
 _EXTREME_SCORE = 8.0
@@ -51,10 +51,12 @@ class Priors:
     converged: Array
 
 
-class EmpiricalBayes(RatePredictor[Totals, Priors]):
+class EmpiricalBayes(
+    RatePredictor[Totals, Priors], HasOracle[Totals, Priors], HasPivot[Totals, Priors]
+):
     """Predicts the areas ``aim`` (K,) by (total + νm)/(n + ν)."""
 
-    def __init__(self, areas: Areas, data: Totals, fit: Priors, aim: Array) -> None:
+    def __init__(self, areas: CountAreas, data: Totals, fit: Priors, aim: Array) -> None:
         self.areas, self.data, self.fit, self.aim = areas, data, fit, aim
         self.family, self.support = areas.family, areas.family.support
         self.sample_size = areas.size[aim]
@@ -137,35 +139,21 @@ class EmpiricalBayes(RatePredictor[Totals, Priors]):
         """Return the rate that has this normal score."""
         return self._given_tau(self.fit, self.data).quantile(ndtr(quantile))[0]
 
-    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_bootstrap(self, alpha: float, plan: Plan) -> Bounds:
         if not self.fit.tau.all():
             warn(
                 "Where nu is infinite the bootstrap draws no variation between areas, so its "
                 "intervals are too short there. The default, 'posterior', allows for it.",
                 MethodWarning,
             )
-        return intervals.bootstrap(self, alpha, plan)
+        return super().interval_bootstrap(alpha, plan)
 
     @property
     def replicate_cells(self) -> int:
         """A few arrays over the areas."""
         return 2 * len(self.areas.size)
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The bootstraps."""
-        return {
-            "bootstrap-bc": mse.bootstrap_bc,
-            "bootstrap": mse.bootstrap,
-            "double-bootstrap": mse.double_bootstrap,
-        }
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """Add the bootstrap calibration of the posterior's quantiles."""
-        return {**super().interval_methods, "bootstrap": EmpiricalBayes._bootstrap_interval}
-
-    def joined(self, population: Population) -> tuple[Areas, Totals, Array]:
+    def joined(self, population: Population) -> tuple[CountAreas, Totals, Array]:
         """Return the areas and data with the population's new areas appended, and the targets."""
         position, rows = population.target.position, population.target.rest
         new, areas = position < 0, self.areas

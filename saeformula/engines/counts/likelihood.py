@@ -17,7 +17,7 @@ KERNEL_CELLS = 2**13
 
 
 @dataclass(frozen=True)
-class Areas:
+class CountAreas:
     """The n areas of a conjugate model.
 
     Attributes
@@ -44,7 +44,7 @@ class Areas:
         """The typical size, against which τ is small or large."""
         return float(np.median(self.size[self.sampled]))
 
-    def extended(self, rows: Rows) -> Areas:
+    def extended(self, rows: Rows) -> CountAreas:
         """Append unsampled areas."""
         return replace(
             self,
@@ -53,14 +53,16 @@ class Areas:
             size=np.concatenate([self.size, np.zeros(len(rows.offset))]),
         )
 
-    def likelihood(self, members: Array, weights: Array, total: Array) -> Likelihood:
+    def likelihood(self, members: Array, weights: Array, total: Array) -> CountLikelihood:
         """Return the likelihoods of the sampled areas ``members``, whose totals are given."""
         x = np.ascontiguousarray(self.x[members].swapaxes(1, 2))
-        return Likelihood(self.family, x, self.offset[members], self.size[members], weights, total)
+        return CountLikelihood(
+            self.family, x, self.offset[members], self.size[members], weights, total
+        )
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class CountLikelihood:
     """P log-likelihoods Σₖ wₖ ℓₖ(β, τ), each over L areas.
 
     ``x`` is (P, p, L) and the other arrays are (P, L); a leading length of 1 is shared.

@@ -25,7 +25,7 @@ _LEAST_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True)
-class Cells:
+class CountRows:
     """N rows in ``n_areas``: design ``x`` (N, p), and ``offset``, ``weight`` and ``codes`` (N,)."""
 
     family: CountFamily
@@ -88,7 +88,7 @@ class Effects:
 class Integrand:
     """The density of u and the counts ``total`` (R, N), at ``params`` (R, p + 1): β and σ²."""
 
-    def __init__(self, cells: Cells, params: Array, total: Array) -> None:
+    def __init__(self, cells: CountRows, params: Array, total: Array) -> None:
         shape = (max(len(params), len(total)), params.shape[1])
         params = np.broadcast_to(params, shape)
         self.cells, self.eta, self.sigma = cells, cells.eta(params), np.sqrt(params[:, -1])
@@ -182,7 +182,7 @@ class Integrand:
 class MarginalLikelihood:
     """The likelihoods of the replicates ``total`` (R or 1, N), in β and σ²."""
 
-    cells: Cells
+    cells: CountRows
     total: Array
     n_nodes: int
     most_information: float

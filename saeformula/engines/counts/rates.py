@@ -1,28 +1,21 @@
-"""What the predictors and results of all count models share."""
+"""What the predictors of all count models share."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
 from saeformula.engines.counts.families import Family
-from saeformula.errors import NotAvailableError, OptionError
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.roots import find_roots
-from saeformula.report.layout import Layout
-from saeformula.results.prediction import AreaPrediction
-from saeformula.results.results import SAEResults
-from saeformula.uncertainty import intervals
-from saeformula.uncertainty.mse import AnyPredictor
 from saeformula.uncertainty.plug_in import around
-from saeformula.uncertainty.predictor import Bounds, Data, Fit, IntervalMethod, Predictor
+from saeformula.uncertainty.predictor import Data, Fit, Predictor
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds
 
 
 class Distribution(Protocol):
@@ -67,7 +60,7 @@ class Mixture:
     def _tail(self, point: Array, among: Array) -> Array:
         parts = self.parts
         tails = parts.family.tail(parts.mean[:, among], parts.variance[:, among], point)
-        return (self.weights[:, among] * tails).sum(axis=0)
+        return np.average(tails, axis=0, weights=self.weights[:, among])
 
     def tail(self, point: Array) -> Array:
         """Return P(rate > point)."""
@@ -155,65 +148,13 @@ class RatePredictor(Predictor[Data, Fit]):
         variance = np.where(mse >= 0, mse, np.nan)
         return equal_tails(Matched(self.family, self.estimate, variance), alpha)
 
-    def _posterior_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_posterior(self, alpha: float, plan: Plan) -> Bounds:
         return around(self.estimate, *equal_tails(self.posterior, alpha), alpha)
 
-    def _naive_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_naive(self, alpha: float, plan: Plan) -> Bounds:
         return equal_tails(self.plug_in_posterior(), alpha)
 
-    def _direct_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_direct(self, alpha: float, plan: Plan) -> Bounds:
         totals = self.sample_totals(self.data)[0]
         totals = np.where(self.sample_size > 0, totals, np.nan)
         return self.family.exact_interval(totals, self._size_or_nan, alpha)
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """All of them stay within the rate's range."""
-        return {
-            "posterior": RatePredictor._posterior_interval,
-            "mse": intervals.from_mse,
-            "naive": RatePredictor._naive_interval,
-            "direct": RatePredictor._direct_interval,
-        }
-
-
-class RatePrediction(AreaPrediction):
-    """Estimated rates or proportions by area."""
-
-    def _prediction(self, predictor: AnyPredictor, layout: Layout) -> AreaPrediction:
-        return RatePrediction(predictor, layout)
-
-    def prob_exceeds(self, threshold: Any) -> pd.Series:
-        """Return the probability, given the data, that each area's rate is above ``threshold``.
-
-        It allows for the estimated parameters, and agrees with the default `pred_int`: at the
-        lower limit of a 95% interval it is 0.975.
-
-        Parameters
-        ----------
-        threshold : float or Series
-            On the scale of `estimate`, such as 1 for a standardised mortality ratio. A Series
-            gives each area its own.
-        """
-        if not isinstance(self._predictor, RatePredictor):
-            raise NotAvailableError(
-                "Benchmarked and aggregated estimates have no posterior distribution. Use "
-                "pred_int(), or prob_exceeds() of the original estimates."
-            )
-        if isinstance(threshold, pd.Series | dict) or np.ndim(threshold):
-            points = self._layout.unlabel(threshold, "threshold")
-        elif isinstance(threshold, Real) and np.isfinite(float(threshold)):
-            points = np.full(len(self._layout.index), float(threshold))
-        else:
-            raise OptionError(f"threshold must be a number or a Series by area, not {threshold!r}.")
-        return self._layout.label(self._predictor.posterior.tail(points), "prob_exceeds")
-
-
-class RateResults(RatePrediction, SAEResults):
-    """A fitted count model. Its estimates, predictions and residuals are all rates."""
-
-    @property
-    def resid(self) -> pd.Series:
-        """Each row's count/size less `fittedvalues`; NaN for an unsampled area."""
-        size = np.where(self._sample.sampled, self.model._size, np.nan)
-        return (self.model._total / size - self.fittedvalues).rename("resid")

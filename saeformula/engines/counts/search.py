@@ -13,8 +13,9 @@ import numpy as np
 
 from saeformula.engines.counts.families import Binomial, CountFamily, Family
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.covariance import Derivatives
 from saeformula.numerics.inverses import invert_information
-from saeformula.numerics.optimize import Derivatives, maximise
+from saeformula.numerics.optimize import best_start, maximise
 from saeformula.numerics.quadrature import gauss_legendre
 
 # f(params, rows): the value (n,), score (n, p + 1) and Hessian of problem rows[i] at params[i].
@@ -83,7 +84,7 @@ def highest_peak(objective: Objective, coefficients: Array, unit: float) -> Peak
     heights = np.pad(scan.value, 1, constant_values=-np.inf)
     tops = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:])
     peaks = climb(objective, scan.params[tops], unit, EXACT)
-    best = np.lexsort((peaks.value, peaks.converged))[-1:]
+    best = best_start(peaks.value, peaks.converged)[None]
     return Peak(peaks.params[best], peaks.value[best], peaks.hessian[best], peaks.converged[best])
 
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from saeformula.engines.counts.families import N_OUTCOMES, Marginal
-from saeformula.engines.counts.likelihood import KERNEL_CELLS, Areas
+from saeformula.engines.counts.likelihood import KERNEL_CELLS, CountAreas
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.inverses import invert_information
-from saeformula.uncertainty.predictor import MseTerms
+from saeformula.uncertainty.terms import MseTerms
 
 
 class _Pairs(NamedTuple):
@@ -36,10 +36,10 @@ class _Pairs(NamedTuple):
         return self.trace((eta * eta, eta * tau, tau * tau))
 
 
-class Expansion:
+class CountExpansion:
     """The expansion around the fitted ``eta`` (n,) and ``tau``. Its results are (n,)."""
 
-    def __init__(self, areas: Areas, eta: Array, tau: Array) -> None:
+    def __init__(self, areas: CountAreas, eta: Array, tau: Array) -> None:
         self.areas, self.eta, self.tau = areas, eta, tau
         family = areas.family
         self.mean = family.mean(eta)

@@ -18,7 +18,8 @@ import numpy as np
 from saeformula.engines.dispersion.likelihood import DispersionLikelihood, highest
 from saeformula.engines.dispersion.statistics import AreaDesign, AreaSquares, DispersionFit, Forms
 from saeformula.numerics.arrays import Array, take
-from saeformula.numerics.optimize import Derivatives, maximise
+from saeformula.numerics.covariance import Derivatives
+from saeformula.numerics.optimize import maximise
 from saeformula.numerics.special import Jet, log1p_ratio, log_rising
 
 # As for any t regression, the likelihood has spikes at τ1, s → 0 where β fits a few units

@@ -16,10 +16,10 @@ from saeformula.engines.dispersion.statistics import AreaSquares
 from saeformula.errors import MethodWarning, count, warn
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
-from saeformula.uncertainty import intervals, mse, resampling
-from saeformula.uncertainty.mse import Replicates
-from saeformula.uncertainty.predictor import CmseMethod, IntervalMethod, MseMethod, MseTerms
+from saeformula.uncertainty import resampling
+from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import MseTerms
 
 # A refit is beside the pole when its t distribution has fewer degrees of freedom than this.
 _SAFE_DF = 2.25
@@ -44,6 +44,10 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
 
     likelihood: GammaLikelihood
     reports_cmse = True
+    # A second level of refits would meet the pole unguarded.
+    withheld = ("mse_double_bootstrap", "interval_corrected", "interval_naive")
+    preferred = ("interval_bootstrap",)
+    interval_posterior = DispersionPredictor.t_interval
 
     def refit(self, data: AreaSquares) -> GammaFit:
         """Climb from the observed fit."""
@@ -97,29 +101,31 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
         if note := self.pole_note():
             warn(note, MethodWarning)
 
+    def leading_mse(self, fit: GammaFit) -> Array:
+        return times(self.unit_mse(fit.ratio), (fit.scale * inflation(0, fit.tail))[:, None])
+
     def terms(self) -> MseTerms:
         """Return the three terms of the paper's (4.6)."""
         self._warn_of_pole()
         fit, variance = self.fit, self.mean_variance
         unit, covariance = self.unit_mse(fit.ratio)[0], self.likelihood.variance_covariance(fit)[0]
-        g1, g2 = times(unit, variance), self.coefficient_mse(fit)[0]
         g3 = times(self.ratio_error(), variance)
         if np.isinf(variance):
-            return MseTerms(g1, g2, g3)
+            return self.assemble(g3, 0.0, 0.0)
         by_tail = 2 * unit * inflation(0, fit.tail)
         gradient = variance * np.column_stack([self.unit_mse_slope(), unit, by_tail])
         # The shared formulas count 2·g3 − bias, and (4.6) has g3 once.
-        return MseTerms(g1, g2, g3, g3, np.einsum("kj,kj->k", gradient @ covariance, gradient))
+        return self.assemble(g3, g3, np.einsum("kj,kj->k", gradient @ covariance, gradient))
 
-    def _analytic(self, plan: Plan) -> Array:
+    def mse_analytic(self, plan: Plan) -> Array:
         terms = self.terms()
         return terms.g1 + terms.g2 + terms.g3
 
-    def _bootstrap(self, plan: Plan) -> Array:
+    def mse_bootstrap(self, plan: Plan) -> Array:
         if np.isinf(self.mean_variance):
-            return self._analytic(plan)
+            return self.mse_analytic(plan)
         self._warn_of_pole()
-        return mse.bootstrap(self, plan)
+        return super().mse_bootstrap(plan)
 
     def _pooled_variance(self, fit: GammaFit, data: AreaSquares) -> Array:
         """Return ΣQ/N, (R,), which has mean Eσ² like τ2/(τ1 − 2), but no pole."""
@@ -136,15 +142,15 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
             beside,
             unit * variance[:, None],
             unit * pooled[:, None],
-            ((fit.beta - self.fit.beta) @ self.levers(self.fit.ratio)[0].T) ** 2,
+            ((fit.beta - self.fit.beta) @ self.coefficient_weights(self.fit)[0].T) ** 2,
             (fit.ratio - self.fit.ratio) ** 2,
         ]
 
-    def _bootstrap_bc(self, plan: Plan) -> Array:
+    def mse_bootstrap_bc(self, plan: Plan) -> Array:
         """Return the paper's 2·g1 − E*g1 + g2* + g3*, with ΣQ/N for Eσ² near the pole."""
         variance, unit = self.mean_variance, self.unit_mse(self.fit.ratio)[0]
         if np.isinf(variance):
-            return self._analytic(plan)
+            return self.mse_analytic(plan)
         beside, mean_g1, mean_unit, g2, ratio_error = resampling.replicate_means(
             self._unconditional_parts, plan, self.replicate_cells
         )
@@ -170,7 +176,7 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
             )
         return values
 
-    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """Return the paper's (4.5)."""
         fit = self.fit
         g1 = times(self.unit_mse(fit.ratio)[0], self.area_variances())
@@ -214,38 +220,15 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
         mean = np.where(beside > 0, mean_squared, mean_variance / factor)
         return times(subtract_smoothly(squared, mean - squared), factor) + gap
 
-    def _bootstrap_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_bootstrap_bc(self, targets: Array, plan: Plan) -> Array:
         """An unsampled area has no data to hold fixed, so it gets its unconditional MSE."""
         values, sampled = np.empty(len(targets)), self.sampled[targets]
         if sampled.any():
             values[sampled] = self._warn_if_infinite(self._held_fixed(targets[sampled], plan))
         if not sampled.all():
-            values[~sampled] = self._bootstrap_bc(plan)[targets[~sampled]]
+            values[~sampled] = self.mse_bootstrap_bc(plan)[targets[~sampled]]
         return values
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """A second level of refits, or a jackknife, would meet the pole unguarded."""
-        return {
-            "analytic": GammaPredictor._analytic,
-            "bootstrap": GammaPredictor._bootstrap,
-            "bootstrap-bc": GammaPredictor._bootstrap_bc,
-        }
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The paper's approximation, and its second-order unbiased estimator."""
-        return {
-            "analytic": GammaPredictor._analytic_cmse,
-            "bootstrap-bc": GammaPredictor._bootstrap_cmse,
-        }
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The first two follow each area's own dispersion."""
-        return {
-            "bootstrap": GammaPredictor.calibrated_interval,
-            "posterior": GammaPredictor.t_interval,
-            "mse": intervals.from_mse,
-            "direct": intervals.direct,
-        }
+    def variance_groups(self) -> tuple[Array, float, float] | None:
+        tail, scale = float(self.fit.tail[0]), float(self.fit.scale[0])
+        return (np.arange(self.design.m), 1 / tail, scale / tail) if tail else None

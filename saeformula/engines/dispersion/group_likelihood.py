@@ -13,7 +13,8 @@ import numpy as np
 from saeformula.engines.dispersion.likelihood import DispersionLikelihood, highest
 from saeformula.engines.dispersion.statistics import AreaDesign, AreaSquares, DispersionFit, Forms
 from saeformula.numerics.arrays import Array, group_indicator, take
-from saeformula.numerics.optimize import Derivatives, maximise
+from saeformula.numerics.covariance import Derivatives
+from saeformula.numerics.optimize import maximise
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,16 @@ from saeformula.engines.dispersion.group_likelihood import GroupFit, GroupLikeli
 from saeformula.engines.dispersion.predictor import DispersionPredictor
 from saeformula.engines.dispersion.statistics import AreaSquares
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.predictor import Bounds, IntervalMethod, MseMethod, MseTerms
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms
 
 
 class GroupPredictor(DispersionPredictor[GroupFit]):
     """The model says nothing of a new area's variance: it is taken to be like a sampled one's."""
 
     likelihood: GroupLikelihood
+    withheld = ("interval_corrected",)
+    interval_naive = DispersionPredictor.t_interval
 
     def refit(self, data: AreaSquares) -> GroupFit:
         """Search from the data alone, as this likelihood can have several maxima."""
@@ -52,43 +53,27 @@ class GroupPredictor(DispersionPredictor[GroupFit]):
         """Return g1."""
         return self.unit_mse(fit.ratio) * self._variances(fit)
 
+    def oracle_mse(self, fit: GroupFit) -> Array:
+        """The oracle knows β too, as its estimate depends on the variances' errors."""
+        return self.leading_mse(fit)
+
     def terms(self) -> MseTerms:
         """Return the nested error terms at each area's own variance."""
         fit, variances = self.fit, self.area_variances()
         g1, ratio_variance = self.leading_mse(fit)[0], self.likelihood.ratio_variance(fit)
         by_ratio = (variances * self.unit_mse_slope()) ** 2 * ratio_variance
-        return MseTerms(
-            g1=g1,
-            g2=self.coefficient_mse(fit)[0],
-            g3=self.ratio_error() * variances,
-            g1_variance=by_ratio + 2 * g1**2 / self.error_df(),
+        return self.assemble(
+            self.ratio_error() * variances, 0.0, by_ratio + 2 * g1**2 / self.error_df()
         )
 
     def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
         """Use the t distribution, as an area's MSE rests on a few units."""
-        return self._around(-stdtrit(self.error_df(), alpha / 2) * np.sqrt(mse))
+        return self.plus_or_minus(-stdtrit(self.error_df(), alpha / 2) * np.sqrt(mse))
 
-    def _direct_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_direct(self, alpha: float, plan: Plan) -> Bounds:
         centre = self.direct(self.data)[0]
         half_width = -stdtrit(self.error_df(), alpha / 2) * self.direct_se()
         return centre - half_width, centre + half_width
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """A jackknife would leave out the area whose variance it needs."""
-        return {
-            "analytic": mse.analytic,
-            "bootstrap": mse.bootstrap,
-            "bootstrap-bc": mse.bootstrap_bc,
-            "double-bootstrap": mse.double_bootstrap,
-        }
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """All allow for the few degrees of freedom of σ̂²."""
-        return {
-            "bootstrap": GroupPredictor.calibrated_interval,
-            "mse": intervals.from_mse,
-            "naive": GroupPredictor.t_interval,
-            "direct": GroupPredictor._direct_interval,
-        }
+    def variance_groups(self) -> tuple[Array, float, float]:
+        return self.likelihood.groups, 0.0, 0.0

@@ -11,6 +11,7 @@ import numpy as np
 
 from saeformula.engines.dispersion.statistics import AreaDesign, AreaSquares, DispersionFit
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.optimize import best_start
 
 Fit = TypeVar("Fit", bound=DispersionFit)
 
@@ -44,8 +45,8 @@ class DispersionLikelihood(ABC, Generic[Fit]):
 
 def highest(fits: Sequence[Fit]) -> Fit:
     """Keep each replicate's highest maximum. Of equal ones the earliest wins."""
-    values = np.array([np.where(fit.converged, fit.loglike, -np.inf) for fit in fits])
-    best = (values >= values.max(axis=0) - 1e-9).argmax(axis=0)
+    values, converged = np.array([f.loglike for f in fits]), np.array([f.converged for f in fits])
+    best = best_start(values, converged)
     chosen = {
         field.name: np.array([getattr(fit, field.name) for fit in fits])[best, np.arange(len(best))]
         for field in dataclasses.fields(fits[0])

@@ -5,57 +5,70 @@ The variances cancel from the best predictor, so it is the nested error one. The
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
 
 from saeformula.engines.dispersion.likelihood import DispersionLikelihood, Fit
-from saeformula.engines.dispersion.statistics import AreaSquares, observe
+from saeformula.engines.dispersion.statistics import AreaDesign, AreaSquares, observe
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Target, at_positions
 from saeformula.uncertainty import resampling
-from saeformula.uncertainty.mse import Replicates
-from saeformula.uncertainty.predictor import Bounds, Predictor
+from saeformula.uncertainty.blup import AreaMeans, Blup
+from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds
 
 
-class DispersionPredictor(Predictor[AreaSquares, Fit]):
+@dataclass(frozen=True, eq=False)
+class DispersionPredictor(AreaMeans[AreaSquares, Fit], Blup[AreaSquares, Fit]):
     """Predicts f·ȳ + (1 − f)(c'β + v + ē) by f·ȳ + (1 − f)(c'β̂ + (1 − B)(ȳ − x̄'β̂)).
 
     With β and λ known, the error over √(`unit_mse` · `squared_scales`) is t on `error_df`
     degrees of freedom. The intervals rest on that.
     """
 
-    def __init__(
-        self, likelihood: DispersionLikelihood[Fit], units: UnitStatistics, target: Target
-    ) -> None:
-        self.likelihood, self.design, self._offsets = likelihood, likelihood.design, units.offsets
+    likelihood: DispersionLikelihood[Fit]
+    units: UnitStatistics
+    data: AreaSquares
+    fit: Fit
+    target: Target
+
+    @classmethod
+    def fitted(
+        cls, likelihood: DispersionLikelihood[Fit], units: UnitStatistics, target: Target
+    ) -> Self:
+        """Fit twice, as a wild area can put the first origin where the quiet ones lose digits."""
         first = likelihood.fit(observe(units, units.within.beta))
-        # A wild area can put that origin far from β̂, where the quiet areas lose digits.
-        self.data = observe(units, first.beta)
-        self.fit = likelihood.climb(self.data, first)
-        explained = units.deviations @ self.fit.beta[0] + units.offset_deviations
-        self._explained_variance = explained @ explained / (len(explained) - self.design.m)
-        self._aim(target)
+        data = observe(units, first.beta)
+        return cls(likelihood, units, data, likelihood.climb(data, first), target)
 
-    def _aim(self, target: Target) -> None:
-        vars(self).pop("estimate", None)
-        self.target, self.slot = target, target.position
-        self.sampled = self.slot >= 0
-        self.rest_share = 1 - target.sampled_share
-        self.c = target.rest.exog @ self.design.oneway.basis
-        self.x, self.n = self.design.x[self.slot], at_positions(self.design.n, self.slot)
+    @property
+    def design(self) -> AreaDesign:
+        """The fixed structure."""
+        return self.likelihood.design
 
-    def retarget(self, target: Target) -> Self:
-        """Point the same fit at other area means."""
-        other = copy.copy(self)
-        other._aim(target)
-        return other
+    @cached_property
+    def c(self) -> Array:
+        """The design means of the units to predict, in the design's basis, (K, p)."""
+        return self.target.rest.exog @ self.design.oneway.basis
+
+    @cached_property
+    def n(self) -> Array:
+        """Each target's sample size."""
+        return at_positions(self.design.n, self.slot)
+
+    def sample_means(self, data: AreaSquares) -> Array:
+        return data.means + data.origin @ self.design.x.T + self.units.offsets
+
+    def linear_model(self) -> None:
+        """Residuals with unequal variances are not normal, and are judged by simulation."""
 
     @abstractmethod
     def draw_variances(
@@ -86,36 +99,24 @@ class DispersionPredictor(Predictor[AreaSquares, Fit]):
 
     def residuals(self, fit: Fit, data: AreaSquares) -> Array:
         """Return ȳ − x̄'β̂, (R, K); meaningless for unsampled areas."""
-        return data.means[:, self.slot] - (fit.beta - data.origin) @ self.x.T
+        return data.means[:, self.slot] - (fit.beta - data.origin) @ self.design.x[self.slot].T
 
     def effects(self, fit: Fit, data: AreaSquares) -> Array:
         """Return v̂, (R, K)."""
         weight = fit.ratio[:, None] * self.n * self.shrinkage(fit.ratio)
         return weight * self.residuals(fit, data)
 
-    def _sample_means(self, data: AreaSquares) -> Array:
-        return data.means[:, self.slot] + data.origin @ self.x.T + self._offsets[self.slot]
-
-    def _combine(self, data: AreaSquares, rest: Array) -> Array:
-        """Return the area means, given the means of the unsampled units net of the offset."""
-        rest = rest + self.target.rest.offset
-        if not self.target.sampled_share.any():
-            return rest
-        return self.target.sampled_share * self._sample_means(data) + self.rest_share * rest
-
     def predict(self, fit: Fit, data: AreaSquares) -> Array:
         """Return the empirical best predictor."""
-        return self._combine(data, fit.beta @ self.c.T + self.effects(fit, data))
-
-    def direct(self, data: AreaSquares) -> Array:
-        """Return the area means of the sample."""
-        return np.where(self.sampled, self._sample_means(data), np.nan)
+        return self.combine(data, fit.beta @ self.c.T + self.effects(fit, data))
 
     def direct_se(self) -> Array:
         """Return the error of ȳ. For a population the covariates vary within areas too."""
         variance = self.area_variances()
         if not self.target.is_default:
-            variance = times(self.rest_share, variance + self._explained_variance)
+            explained = self.units.deviations @ self.fit.beta[0] + self.units.offset_deviations
+            spread = explained @ explained / (len(explained) - self.design.m)
+            variance = times(self.rest_share, variance + spread)
         return np.where(self.sampled, np.sqrt(variance / np.maximum(self.n, 1)), np.nan)
 
     def simulate(self, fit: Fit, size: int, rng: np.random.Generator) -> tuple[AreaSquares, Array]:
@@ -126,13 +127,12 @@ class DispersionPredictor(Predictor[AreaSquares, Fit]):
         data = self.design.draw(fit.beta, variances, effects, rng)
         rest = fit.beta @ self.c.T + at_positions(effects, self.slot)
         # What the sample does not share: a new area's effect, and the unsampled units' errors.
-        rest_size = self.target.rest_size
-        fresh = ratio * ~self.sampled + (rest_size > 0) / np.maximum(rest_size, 1e-300)
+        fresh = ratio * ~self.sampled + self.target.rest_precision
         if fresh.any():
             own = variances[:, self.slot]
             own[:, ~self.sampled] = new
             rest = rest + np.sqrt(fresh * own) * rng.standard_normal(own.shape)
-        return data, self._combine(data, rest)
+        return data, self.combine(data, rest)
 
     def unit_mse(self, ratio: Array) -> Array:
         """Return g1/σ² = (1 − f)²(λB + 1/(N − n)), (R, K)."""
@@ -154,29 +154,18 @@ class DispersionPredictor(Predictor[AreaSquares, Fit]):
         most = np.maximum(1 + size / self.squared_scales(fit, self.data)[0], 4) / (2 * precision**2)
         return self.ratio_lever() * np.minimum(self.likelihood.ratio_variance(fit), most)
 
-    def levers(self, ratio: Array) -> Array:
-        """Return the predictor's derivative in β, (1 − f)(c − (1 − B)x̄), (R, K, p)."""
-        weight = (self.shrinkage(ratio) * self.sampled)[..., None]
-        gap = self.c - self.x * self.sampled[:, None]
-        return self.rest_share[:, None] * (gap + weight * self.x)
+    def coefficient_weights(self, fit: Fit) -> Array:
+        """Return (1 − f)(c − (1 − B)x̄)."""
+        x = self.design.x[self.slot] * self.sampled[:, None]
+        return self.rest_share[:, None] * (self.c - x + self.shrinkage(fit.ratio)[..., None] * x)
 
-    def coefficient_mse(self, fit: Fit) -> Array:
-        """Return g2, (R, K)."""
-        levers = self.levers(fit.ratio)
-        return np.einsum("rkp,rkp->rk", levers @ self.likelihood.covariance(fit), levers)
-
-    def coefficient_loadings(self) -> Array:
-        """Return the levers times a root of Cov β̂."""
-        root = np.linalg.cholesky(self.likelihood.covariance(self.fit)[0])
-        return self.levers(self.fit.ratio)[0] @ root
-
-    def _around(self, half_width: Array) -> Bounds:
-        return self.estimate - half_width, self.estimate + half_width
+    def coefficient_cov(self, fit: Fit) -> Array:
+        return self.likelihood.covariance(fit)
 
     def t_interval(self, alpha: float, plan: Plan) -> Bounds:
         """Return the interval that is exact when the parameters are known."""
         squared = self.unit_mse(self.fit.ratio) * self.squared_scales(self.fit, self.data)
-        return self._around(-stdtrit(self.error_df(), alpha / 2) * np.sqrt(squared[0]))
+        return self.plus_or_minus(-stdtrit(self.error_df(), alpha / 2) * np.sqrt(squared[0]))
 
     def _lifted(self, fit: Fit) -> Fit:
         """Move λ̂ to the mode of λ·exp(−(λ − λ̂)²/2V), which is positive and O(1/m) away.
@@ -210,13 +199,13 @@ class DispersionPredictor(Predictor[AreaSquares, Fit]):
         }
         return dataclasses.replace(fit, **changes)
 
-    def calibrated_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_bootstrap(self, alpha: float, plan: Plan) -> Bounds:
         """Calibrate the studentised error by the bootstrap (Chatterjee, Lahiri and Li 2008).
 
         Its distribution is symmetric, so the two tails are averaged.
         """
         low, high = resampling.replicate_quantiles(self._pivots, alpha, plan, self.replicate_cells)
-        return self._around((high - low) / 2 * self._spread(self.fit, self.data)[0])
+        return self.plus_or_minus((high - low) / 2 * self._spread(self.fit, self.data)[0])
 
 
 def times(factor: Array, variance: Array | float) -> Array:

@@ -126,11 +126,10 @@ class Gls:
         return (squares / scale - trace) / 2
 
     def loglike(self, scale: Array, restricted: bool) -> Array:
-        """Return the log-likelihood, restricted as lme4 defines it if asked."""
+        """Return the log-likelihood, a restricted one being that of the orthonormal design."""
         model = self.model
         precision = self.w if self.data.within is None else self.w * model.d
         log_det = -np.log(np.where(self.w > 0, precision, 1.0)).sum(axis=-1)
         if restricted:
-            basis_log_det = np.linalg.slogdet(model.basis)[1]
-            log_det = log_det + np.linalg.slogdet(self.gram)[1] - 2 * basis_log_det
+            log_det = log_det + np.linalg.slogdet(self.gram)[1]
         return -(self.df(restricted) * np.log(2 * np.pi * scale) + log_det + self.rss / scale) / 2

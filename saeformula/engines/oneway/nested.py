@@ -10,25 +10,21 @@ from scipy.special import stdtrit
 
 from saeformula.engines.oneway.estimators import Estimator, OneWayFit
 from saeformula.engines.oneway.likelihood import OneWayData
-from saeformula.engines.oneway.predictor import OneWayPredictor, standardise
+from saeformula.engines.oneway.moments import QuadraticMoment
+from saeformula.engines.oneway.predictor import OneWayPredictor
+from saeformula.engines.oneway.record import likelihood_estimator, require_enough_areas
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.numerics.linalg import RowProducts, matvec
-from saeformula.numerics.targets import Target
-from saeformula.uncertainty import mse
-from saeformula.uncertainty.predictor import CmseMethod, MseMethod
+from saeformula.numerics.targets import Target, at_positions
+from saeformula.uncertainty.capabilities import standardise
 
 
+@dataclass(frozen=True, eq=False)
 class NestedErrorPredictor(OneWayPredictor):
     """The one-way predictor, with the within-area statistics that units give."""
 
-    def __init__(self, estimator: Estimator, units: UnitStatistics, target: Target) -> None:
-        self.units = units
-        slots = np.arange(units.model.m)
-        super().__init__(estimator, self._observed(), target, slots, units.offsets)
-
-    def _observed(self) -> OneWayData:
-        return self.units.data
+    units: UnitStatistics
 
     def reduce(self, responses: Array) -> OneWayData:
         """Return the statistics of unit-level ``responses`` (R, N), net of any offset."""
@@ -106,20 +102,13 @@ class WeightedData(OneWayData):
     weighted_cross: Array = field(kw_only=True)
 
 
-class PseudoPredictor(NestedErrorPredictor):
-    """You and Rao's (2002) design-consistent pseudo-EBLUP.
+class Weighting:
+    """What survey ``weights`` (N,) do to the statistics and to β̂.
 
-    It shrinks the weighted means, whose variance factor is δ² = Σw²/(Σw)², and β solves
-    Σw(x − (1 − B)x̄w)(y − x'β) = 0. The variances come from the unweighted fit.
-
-    For a finite population the estimate is X̄'β̂ + [f + (1 − f)(1 − B)]·r̄w. The sampled share f
-    takes the weighted mean residual r̄w too: the plain one would bias the estimate by
-    f·(r̄ − r̄w) wherever the weights are informative. A fully counted area keeps its own mean.
+    ``design`` holds the weighted design means, and δ² = Σw²/(Σw)².
     """
 
-    def __init__(
-        self, estimator: Estimator, units: UnitStatistics, target: Target, weights: Array
-    ) -> None:
+    def __init__(self, units: UnitStatistics, weights: Array) -> None:
         codes, m = units.codes, units.model.m
         weights = weights / weights.mean()
         self._totals = np.bincount(codes, weights)
@@ -134,12 +123,11 @@ class PseudoPredictor(NestedErrorPredictor):
             self._weighted.T @ self._weighted,
         )
         self._square_cross = group_indicator(codes, m, weights) @ self._weighted
-        super().__init__(estimator, units, target)
+        self.design = self._x.x, self._square_totals / self._totals**2
+        self.offset_shift = self._averager @ units.offset_deviations
 
-    def _observed(self) -> OneWayData:
-        return self._weigh(self.units.data, self.units.response[None])
-
-    def _weigh(self, data: OneWayData, responses: Array) -> WeightedData:
+    def weigh(self, data: OneWayData, responses: Array) -> WeightedData:
+        """Add the weighted statistics of ``responses`` (R, N) to their plain ones."""
         return WeightedData(
             data.means,
             data.n_rows,
@@ -148,14 +136,48 @@ class PseudoPredictor(NestedErrorPredictor):
             weighted_cross=responses @ self._weighted,
         )
 
+    def reweigh(self, fit: OneWayFit, data: OneWayData) -> OneWayFit:
+        """Replace β̂ by the survey-weighted estimate, with its covariance under the model."""
+        assert isinstance(data, WeightedData)
+        x, d = self.design
+        shrinkage = d / (fit.ratio[:, None] + d)
+        loading = self._totals * shrinkage
+        inverse = np.linalg.inv(self._gram + self._x.gram(loading))
+        beta = matvec(inverse, data.weighted_cross + (loading * data.weighted_means) @ x)
+        mixed = (self._square_cross.T * shrinkage[:, None, :]) @ x
+        by_area = self._square_totals * shrinkage**2 + fit.ratio[:, None] * loading**2
+        meat = self._square_gram + mixed + mixed.swapaxes(1, 2) + self._x.gram(by_area)
+        cov = fit.scale[:, None, None] * (inverse @ meat @ inverse)
+        return dataclasses.replace(fit, beta=beta, cov=cov)
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoPredictor(NestedErrorPredictor):
+    """You and Rao's (2002) design-consistent pseudo-EBLUP.
+
+    It shrinks the weighted means, whose variance factor is δ² = Σw²/(Σw)², and β solves
+    Σw(x − (1 − B)x̄w)(y − x'β) = 0. The variances come from the unweighted fit.
+
+    For a finite population the estimate is X̄'β̂ + [f + (1 − f)(1 − B)]·r̄w. The sampled share f
+    takes the weighted mean residual r̄w too: the plain one would bias the estimate by
+    f·(r̄ − r̄w) wherever the weights are informative. A fully counted area keeps its own mean.
+    """
+
+    weighting: Weighting
+
+    @property
+    def withheld(self) -> set[str]:
+        """These rest on the predictor being the conditional mean, which this is not."""
+        return {"mse_jackknife", "cmse_analytic", "cmse_bootstrap_bc"}
+
     def reduce(self, responses: Array) -> OneWayData:
         """Add the weighted statistics."""
-        return self._weigh(super().reduce(responses), responses)
+        return self.weighting.weigh(super().reduce(responses), responses)
 
     @property
     def shrunk_design(self) -> tuple[Array, Array]:
         """The weighted design means, and δ²."""
-        return self._x.x, self._square_totals / self._totals**2
+        return self.weighting.design
 
     def shrunk_means(self, data: OneWayData) -> Array:
         """Return the weighted means."""
@@ -164,7 +186,8 @@ class PseudoPredictor(NestedErrorPredictor):
 
     def direct(self, data: OneWayData) -> Array:
         """Return the weighted (Hájek) means."""
-        return super().direct(data) + (self._averager @ self.units.offset_deviations)[self.slot]
+        means = self.shrunk_means(data) + self.offsets + self.weighting.offset_shift
+        return at_positions(means, self.slot, np.nan)
 
     @property
     def _weighted_share(self) -> Array:
@@ -192,29 +215,15 @@ class PseudoPredictor(NestedErrorPredictor):
 
     def restricted_fit(self, ratio: Array) -> OneWayFit:
         """Estimate β with the weights."""
-        return self._reweigh(super().restricted_fit(ratio), self.data)
-
-    def _reweigh(self, fit: OneWayFit, data: OneWayData) -> OneWayFit:
-        """Replace β̂ by the survey-weighted estimate, with its covariance under the model."""
-        assert isinstance(data, WeightedData)
-        x, d = self.shrunk_design
-        shrinkage = d / (fit.ratio[:, None] + d)
-        loading = self._totals * shrinkage
-        inverse = np.linalg.inv(self._gram + self._x.gram(loading))
-        beta = matvec(inverse, data.weighted_cross + (loading * data.weighted_means) @ x)
-        mixed = (self._square_cross.T * shrinkage[:, None, :]) @ x
-        by_area = self._square_totals * shrinkage**2 + fit.ratio[:, None] * loading**2
-        meat = self._square_gram + mixed + mixed.swapaxes(1, 2) + self._x.gram(by_area)
-        cov = fit.scale[:, None, None] * (inverse @ meat @ inverse)
-        return dataclasses.replace(fit, beta=beta, cov=cov)
+        return self.weighting.reweigh(super().restricted_fit(ratio), self.data)
 
     def refit(self, data: OneWayData) -> OneWayFit:
         """Estimate the variances without the weights, and β with them."""
-        return self._reweigh(super().refit(data), data)
+        return self.weighting.reweigh(super().refit(data), data)
 
     def oracle_fit(self, data: OneWayData) -> OneWayFit:
         """Estimate β with the weights, at the fitted variances."""
-        return self._reweigh(self.fit, data)
+        return self.weighting.reweigh(self.fit, data)
 
     def draw_data(self, fit: OneWayFit, effects: Array, rng: np.random.Generator) -> OneWayData:
         """Draw every unit, as the weighted statistics need."""
@@ -226,12 +235,21 @@ class PseudoPredictor(NestedErrorPredictor):
         """Replicates are drawn unit by unit."""
         return max(super().replicate_cells * self.model.p, len(self.units.codes))
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The jackknife rests on the predictor being the best one, which this is not."""
-        return {name: m for name, m in super().mse_methods.items() if m is not mse.jackknife}
 
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The pseudo-EBLUP is not the conditional mean, so the conditional MSEs do not apply."""
-        return {}
+def nested_predictor(
+    units: UnitStatistics, method: str, target: Target, weights: Array | None = None
+) -> NestedErrorPredictor:
+    """Fit the nested error model by ``method``, and aim at ``target``."""
+    estimator: Estimator
+    if method in ("henderson", "tr"):
+        estimator = QuadraticMoment(units.model, 1 / units.model.d, floor=float(method == "tr"))
+    else:
+        estimator = likelihood_estimator(units.model, method)
+    require_enough_areas(estimator, method)
+    fit, slots = estimator.fit(units.data), np.arange(units.model.m)
+    if weights is None:
+        return NestedErrorPredictor(estimator, units.data, fit, target, slots, units.offsets, units)
+    weighting = Weighting(units, weights)
+    data = weighting.weigh(units.data, units.response[None])
+    fit = weighting.reweigh(fit, data)
+    return PseudoPredictor(estimator, data, fit, target, slots, units.offsets, units, weighting)

@@ -7,8 +7,9 @@ restricted profile likelihood, and given λ a target is normal, or t if σe² is
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, stdtr
@@ -19,16 +20,11 @@ from saeformula.engines.oneway.predictor import OneWayPredictor
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.roots import find_roots
 from saeformula.numerics.targets import Target
-from saeformula.uncertainty import intervals, mse
 from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    MseTerms,
-    Predictor,
+    Wrapper,
 )
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms
 
 _N_NODES = 121
 
@@ -43,34 +39,35 @@ class Posterior:
     converged: Array
 
 
-class PosteriorPredictor(Predictor[OneWayData, Posterior]):
-    """The posterior mean of the targets of ``given``, which predicts at one value of λ.
+@dataclass(frozen=True, eq=False)
+class PosteriorPredictor(Wrapper):
+    """The posterior mean of the targets of ``base``, which predicts at one value of λ.
 
-    ``given`` uses Li and Lahiri's adjusted REML, whose estimate is the mode of log λ.
+    ``base`` uses Li and Lahiri's adjusted REML, whose estimate is the mode of log λ.
     """
 
-    def __init__(self, given: OneWayPredictor) -> None:
-        self.given, self.data = given, given.data
-        self._reml = Likelihood(given.model, restricted=True)
-        self.fit = self._around(given.fit, given.data)
+    base: OneWayPredictor
 
-    def retarget(self, target: Target) -> PosteriorPredictor:
-        """Point the same posterior at other area means."""
-        return PosteriorPredictor(self.given.retarget(target))
+    @cached_property
+    def fit(self) -> Posterior:
+        return self._around(self.base.fit, self.data)
+
+    def at(self, target: Target) -> Self:
+        return replace(self, base=self.base.at(target))
 
     def _around(self, mode: OneWayFit, data: OneWayData) -> Posterior:
-        ratios, weights = ratio_quadrature(self.given.model, mode.ratio, data, _N_NODES)
+        ratios, weights = ratio_quadrature(self.base.model, mode.ratio, data, _N_NODES)
         return Posterior(ratios, weights, mode, mode.converged)
 
     def nodes(self, fit: Posterior, data: OneWayData) -> Iterator[tuple[Array, OneWayFit]]:
         """Yield each node's probability (R,) and the REML-scaled fit at that λ."""
         for ratio, weight in zip(fit.ratios.T, fit.weights.T, strict=True):
-            yield weight, self._reml.at(ratio, data)
+            yield weight, Likelihood(self.base.model, restricted=True).at(ratio, data)
 
     @property
     def error_df(self) -> float:
         """The degrees of freedom of a target given λ; infinite if the scale is known."""
-        return np.inf if self.data.within is None else self.data.n_rows[0] - self.given.model.p
+        return np.inf if self.data.within is None else self.data.n_rows[0] - self.base.model.p
 
     @property
     def inflation(self) -> float:
@@ -79,44 +76,32 @@ class PosteriorPredictor(Predictor[OneWayData, Posterior]):
 
     def refit(self, data: OneWayData) -> Posterior:
         """Integrate each replicate's posterior."""
-        return self._around(self.given.refit(data), data)
+        return self._around(self.base.refit(data), data)
 
     def predict(self, fit: Posterior, data: OneWayData) -> Array:
         """Return the posterior mean."""
-        total = np.zeros((len(fit.weights), len(self.given.slot)))
+        total = np.zeros((len(fit.weights), len(self.base.slot)))
         for weight, node in self.nodes(fit, data):
-            total += weight[:, None] * self.given.predict(node, data)
+            total += weight[:, None] * self.base.predict(node, data)
         return total
 
     def simulate(
         self, fit: Posterior, size: int, rng: np.random.Generator
     ) -> tuple[OneWayData, Array]:
         """Draw from the model at the posterior mode of log λ."""
-        return self.given.simulate(fit.mode, size, rng)
-
-    def direct(self, data: OneWayData) -> Array:
-        """Return the area means of the sample."""
-        return self.given.direct(data)
-
-    def direct_se(self) -> Array:
-        """Return their standard errors."""
-        return self.given.direct_se()
-
-    def direct_quantile(self, alpha: float) -> float:
-        """Return the quantile of the direct interval."""
-        return self.given.direct_quantile(alpha)
+        return self.base.simulate(fit.mode, size, rng)
 
     @property
     def replicate_cells(self) -> int:
         """The nodes are visited one at a time."""
-        return max(self.given.replicate_cells, _N_NODES)
+        return max(self.base.replicate_cells, _N_NODES)
 
     @cached_property
     def _conditionals(self) -> tuple[Array, Array, Array]:
         """The mean, g1 and g2 of each target at each node, (G, K)."""
-        given = self.given
+        base = self.base
         parts = [
-            (given.predict(node, self.data), given.leading_mse(node), given.coefficient_mse(node))
+            (base.predict(node, self.data), base.leading_mse(node), base.coefficient_mse(node))
             for _, node in self.nodes(self.fit, self.data)
         ]
         means, g1, g2 = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -126,21 +111,22 @@ class PosteriorPredictor(Predictor[OneWayData, Posterior]):
         """Split the posterior variance into E g1, E g2 and the variance of the BLUP over λ."""
         (means, g1, g2), weights = self._conditionals, self.fit.weights[0]
         # An unsampled area's variance holds E σv², which is infinite with few areas.
-        unbounded = ~self.given.sampled & (self.given.model.between_df <= 4)
+        unbounded = ~self.base.sampled & (self.base.model.between_df <= 4)
         return MseTerms(
             g1=np.where(unbounded, np.inf, self.inflation * weights @ g1),
             g2=self.inflation * weights @ g2,
             g3=weights @ (means - self.estimate) ** 2,
         )
 
-    def _variance(self, plan: Plan) -> Array:
+    def mse_analytic(self, plan: Plan) -> Array:
+        """Return the posterior variance."""
         terms = self.terms()
         return terms.g1 + terms.g2 + terms.g3
 
-    def _conditional_variance(self, targets: Array, plan: Plan) -> Array:
-        return self._variance(plan)[targets]
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
+        return self.mse_analytic(plan)[targets]
 
-    def _credible_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_posterior(self, alpha: float, plan: Plan) -> Bounds:
         """Return equal-tailed quantiles of the mixture over the nodes."""
         (means, g1, g2), weights, df = self._conditionals, self.fit.weights[0], self.error_df
         scales = np.sqrt(g1 + g2)
@@ -162,26 +148,3 @@ class PosteriorPredictor(Predictor[OneWayData, Posterior]):
             return bound
 
         return quantile(alpha / 2), quantile(1 - alpha / 2)
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The analytic MSE is the posterior variance."""
-        return {
-            "analytic": PosteriorPredictor._variance,
-            "bootstrap": mse.bootstrap,
-            "double-bootstrap": mse.double_bootstrap,
-        }
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The posterior variance is conditional already."""
-        return {"analytic": PosteriorPredictor._conditional_variance}
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The credible interval is the default."""
-        return {
-            "posterior": PosteriorPredictor._credible_interval,
-            "mse": intervals.from_mse,
-            "direct": intervals.direct,
-        }

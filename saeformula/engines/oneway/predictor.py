@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,27 +13,33 @@ import numpy as np
 from saeformula.engines.oneway.estimators import Estimator, Likelihood, OneWayFit, ratio_quadrature
 from saeformula.engines.oneway.likelihood import OneWay, OneWayData
 from saeformula.engines.oneway.moments import BestPredictive
-from saeformula.errors import EstimationError, MethodWarning, warn
+from saeformula.errors import MethodWarning, warn
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.linalg import RowProducts
 from saeformula.numerics.targets import Target, at_positions
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    MseTerms,
-    Predictor,
-    VarianceNodes,
+from saeformula.uncertainty.blup import AreaMeans, Blup, over_sd
+from saeformula.uncertainty.capabilities import (
+    HoldsFixed,
+    LeavesOut,
+    Resamples,
+    cannot_leave_out,
+    standardise,
 )
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms, VarianceNodes, bias_corrected
 
 # Enough for P to about 1%, which is all that a cap needs.
 _CAP_NODES = 41
 
 
-class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
+@dataclass(frozen=True, eq=False)
+class OneWayPredictor(
+    AreaMeans[OneWayData, OneWayFit],
+    Blup[OneWayData, OneWayFit],
+    LeavesOut[OneWayData, OneWayFit],
+    HoldsFixed[OneWayData, OneWayFit],
+    Resamples[OneWayData, OneWayFit],
+):
     """Predicts f·ȳ + (1 − f)(c'β + v + ē) by f·ȳ + (1 − f)(c'β̂ + (1 − B)(ȳ − x̄'β̂)).
 
     Parameters
@@ -44,31 +50,52 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         The fitted areas' mean offsets, which ``data`` is net of.
     """
 
-    def __init__(
-        self, estimator: Estimator, data: OneWayData, target: Target, slots: Array, offsets: Array
-    ) -> None:
-        self.estimator, self.data = estimator, data
-        self.model: OneWay = estimator.model
-        self._slots, self._offsets = slots, offsets
-        self.fit = self.refit(data)
-        self._aim(target)
+    estimator: Estimator
+    data: OneWayData
+    fit: OneWayFit
+    target: Target
+    slots: Array
+    offsets: Array
 
-    def _aim(self, target: Target) -> None:
-        for cached in ("estimate", "textbook_terms", "_terms"):
-            vars(self).pop(cached, None)
-        self.target = target
-        self.slot = at_positions(self._slots, target.position, -1)
-        self.sampled = self.slot >= 0
-        self.rest_share = 1 - target.sampled_share
-        self.c = target.rest.exog @ self.model.basis
-        x, d = self.shrunk_design
-        self.x, self.d = x[self.slot], d[self.slot]
+    @property
+    def model(self) -> OneWay:
+        """The fixed structure."""
+        return self.estimator.model
 
-    def retarget(self, target: Target) -> Self:
-        """Point the same fit at other area means."""
-        other = copy.copy(self)
-        other._aim(target)
-        return other
+    @cached_property
+    def slot(self) -> Array:
+        return at_positions(self.slots, self.target.position, -1)
+
+    @cached_property
+    def c(self) -> Array:
+        """The design means of the units to predict, in the model's basis, (K, p)."""
+        return self.target.rest.exog @ self.model.basis
+
+    @cached_property
+    def x(self) -> Array:
+        """Each target's row of `shrunk_design`, (K, p)."""
+        return self.shrunk_design[0][self.slot]
+
+    @cached_property
+    def d(self) -> Array:
+        """Each target's variance factor, (K,)."""
+        return self.shrunk_design[1][self.slot]
+
+    @property
+    def withheld(self) -> set[str]:
+        """The observed best predictor has no exact g1 + g2, and only a likelihood has a score."""
+        doubts_mean = isinstance(self.estimator, BestPredictive)
+        return {
+            *["mse_analytic", "mse_jackknife"] * doubts_mean,
+            *["cmse_analytic"] * (not self.estimator.is_likelihood),
+        }
+
+    @property
+    def preferred(self) -> list[str]:
+        return ["mse_bootstrap"] * isinstance(self.estimator, BestPredictive)
+
+    def sample_means(self, data: OneWayData) -> Array:
+        return data.means + self.offsets
 
     @property
     def shrunk_design(self) -> tuple[Array, Array]:
@@ -87,14 +114,6 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         # Not 1 − direct_weight, which loses B to rounding when λ is huge.
         return np.where(self.sampled, self.d / (ratio[:, None] + self.d), 1.0)
 
-    def _combine(self, data: OneWayData, rest: Array) -> Array:
-        """Return the area means, given the means of the unsampled units net of the offset."""
-        rest = rest + self.target.rest.offset
-        if not self.target.sampled_share.any():
-            return rest
-        own = (data.means + self._offsets)[:, self.slot]
-        return self.target.sampled_share * own + self.rest_share * rest
-
     def residuals(self, fit: OneWayFit, data: OneWayData) -> Array:
         """Return ȳ − x̄'β̂, (R, K); meaningless for unsampled areas."""
         return self.shrunk_means(data)[:, self.slot] - fit.beta @ self.x.T
@@ -111,11 +130,7 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
     def predict(self, fit: OneWayFit, data: OneWayData) -> Array:
         """Return the EBLUP."""
         effects = self.direct_weight(fit.ratio) * self.residuals(fit, data)
-        return self._combine(data, fit.beta @ self.c.T + effects)
-
-    def direct(self, data: OneWayData) -> Array:
-        """Return the area means of the sample."""
-        return at_positions(self.shrunk_means(data) + self._offsets, self.slot, np.nan)
+        return self.combine(data, fit.beta @ self.c.T + effects)
 
     def direct_se(self) -> Array:
         """Return √(s·d)."""
@@ -132,11 +147,10 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         ``fresh`` (R, K) has mean 0 and variance 1. It supplies what the sample does not share:
         an unsampled area's effect, and the mean error of the unsampled units.
         """
-        size = self.target.rest_size
-        noise = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
+        noise = self.target.rest_precision
         spread = np.sqrt(fit.scale[:, None] * (noise + fit.ratio[:, None] * ~self.sampled))
         rest = fit.beta @ self.c.T + at_positions(effects, self.slot) + spread * fresh
-        return self._combine(data, rest)
+        return self.combine(data, rest)
 
     def draw_data(self, fit: OneWayFit, effects: Array, rng: np.random.Generator) -> OneWayData:
         """Draw the statistics, given the area effects (R, m)."""
@@ -203,10 +217,7 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
             or self.model.between_df <= self.estimator.least_df
             or no_error_df
         ):
-            raise EstimationError(
-                "The jackknife leaves out each area in turn, and without one of them the model "
-                "cannot be fitted (a level may occur in that area only). Use mse('bootstrap-bc')."
-            )
+            raise cannot_leave_out()
         return self.refit(data)
 
     def leading_mse(self, fit: OneWayFit) -> Array:
@@ -220,20 +231,17 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         weight, gap = self._regression_weight(fit.ratio), self.c - self.x * self.sampled[:, None]
         return self.rest_share[:, None] * (gap + (weight * self.sampled)[..., None] * self.x)
 
+    def coefficient_cov(self, fit: OneWayFit) -> Array:
+        return fit.cov
+
     def coefficient_mse(self, fit: OneWayFit) -> Array:
-        """Return g2 = d'Cov(β̂)d, with d the `coefficient_weights`."""
+        """At the areas' own covariates d = Bx̄, which spares a bootstrap the (R, K, p) array."""
         if len(fit.ratio) == 1 or self.target.sampled_share.any() or (self.c != self.x).any():
-            weights = self.coefficient_weights(fit)
-            return np.einsum("...p,...p->...", weights @ fit.cov, weights)
+            return super().coefficient_mse(fit)
         return self._regression_weight(fit.ratio) ** 2 * RowProducts(self.x).quadratic(fit.cov)
 
-    def _loadings(self, fit: OneWayFit) -> Array:
-        values, vectors = np.linalg.eigh(fit.cov)
-        return self.coefficient_weights(fit) @ (vectors * np.sqrt(np.abs(values))[:, None])
-
     def coefficient_loadings(self) -> Array | None:
-        """Return the `coefficient_weights` times a root of Cov(β̂)."""
-        return None if isinstance(self.estimator, BestPredictive) else self._loadings(self.fit)[0]
+        return None if "mse_analytic" in self.withheld else super().coefficient_loadings()
 
     def restricted_fit(self, ratio: Array) -> OneWayFit:
         """Fit β and s to the observed data at each ``ratio``, as REML would."""
@@ -257,12 +265,8 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
                 weights[used[part]],
                 self.predict(fit, data),
                 inflation * self.leading_mse(fit) + diverges,
-                np.sqrt(inflation) * self._loadings(fit),
+                np.sqrt(inflation) * self.loadings_at(fit),
             )
-
-    def oracle_mse(self, fit: OneWayFit) -> Array:
-        """Return g1 + g2, the MSE of the BLUP."""
-        return self.leading_mse(fit) + self.coefficient_mse(fit)
 
     def oracle_fit(self, data: OneWayData) -> OneWayFit:
         """Estimate β alone, at the fitted variances."""
@@ -291,13 +295,8 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         lever = self.sampled * (self.rest_share * self.d) ** 2 / (fit.ratio + self.d) ** 3
         gradient = self._g1_gradient()
         whole = gradient + np.outer(self.target.rest_noise, [0.0, 1.0])
-        return MseTerms(
-            g1=self.leading_mse(fit)[0],
-            g2=self.coefficient_mse(fit)[0],
-            g3=lever * (contrast @ covariance @ contrast) / fit.scale,
-            bias=gradient @ bias,
-            g1_variance=np.einsum("kj,kj->k", whole @ covariance, whole),
-        )
+        g3 = lever * (contrast @ covariance @ contrast) / fit.scale
+        return self.assemble(g3, gradient @ bias, np.einsum("kj,kj->k", whole @ covariance, whole))
 
     @cached_property
     def _terms(self) -> MseTerms:
@@ -324,35 +323,31 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
         between = self.sampled * precision * (precision * resid**2 - 1) / 2
         return np.column_stack([between, between * self.d])
 
-    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """Return g1 + g2 + g3 + g3ᶜ − ∇g1'(b + V·sᵢ), with g3ᶜ = g3·r²/Var(ȳ)."""
         terms, fit = self._terms, self.fit
         size = self.residuals(fit, self.data)[0] ** 2 / (fit.scale * (fit.ratio + self.d))
         pull = np.einsum("kj,kj->k", self._g1_gradient() @ self.moments[0], self.own_scores())
         bias = terms.bias + pull - terms.g3 * (1 + size)
-        return mse.bias_corrected((terms.g1 + terms.g2)[targets], bias[targets])
+        return bias_corrected((terms.g1 + terms.g2)[targets], bias[targets])
 
     def with_estimator(self, estimator: Estimator) -> Self:
         """Return the predictor of the same targets under another estimator."""
-        other = copy.copy(self)
-        vars(other).pop("moments", None)
-        other.estimator = estimator
-        other.fit = other.refit(self.data)
-        return other.retarget(self.target)
+        other = replace(self, estimator=estimator)
+        return replace(other, fit=other.refit(self.data))
 
-    def _corrected_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_corrected(self, alpha: float, plan: Plan) -> Bounds:
         """Widen by the second-order terms, which `terms` withholds from the best predictor.
 
         They assume the regression, so they are no MSE for a method meant to doubt it. Its
         bootstrap assumes the regression too, and an interval from that covers too little.
         """
-        half = intervals.corrected_half_width(self._terms, self.integrated_mse(), alpha)
-        return self.within_support(self.estimate - half, self.estimate + half)
+        return self.corrected_interval(self._terms, alpha)
 
-    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_bootstrap(self, alpha: float, plan: Plan) -> Bounds:
         """Calibrate (θ − θ̂)/√g1, under an estimator that keeps g1 positive."""
         if self.estimator.always_positive:
-            return intervals.bootstrap(self, alpha, plan)
+            return super().interval_bootstrap(alpha, plan)
         adjustment = "ll" if self.model.between_df > 2 else "yl"
         warn(
             "The bootstrap interval needs a strictly positive area variance, so it is built on "
@@ -360,47 +355,18 @@ class OneWayPredictor(Predictor[OneWayData, OneWayFit]):
             MethodWarning,
         )
         adjusted = self.with_estimator(Likelihood(self.model, True, adjustment))
-        return intervals.bootstrap(adjusted, alpha, plan)
+        return adjusted.interval_bootstrap(alpha, plan)
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The observed best predictor has no analytic MSE, and no exact g1 + g2 to correct."""
-        methods: dict[str, MseMethod] = {
-            "analytic": mse.analytic,
-            "bootstrap": mse.bootstrap,
-            "bootstrap-bc": mse.bootstrap_bc,
-            "double-bootstrap": mse.double_bootstrap,
-            "jackknife": mse.jackknife,
-            "nonparametric": mse.nonparametric,
-        }
-        if isinstance(self.estimator, BestPredictive):
-            del methods["analytic"], methods["jackknife"]
-        return methods
+    def area_residuals(self) -> Array:
+        """Return the standardised generalised least squares residuals of the area means."""
+        gls = self.model.gls(self.fit.ratio, self.data)
+        w, leverage = gls.w[0], self.model.rows.quadratic(gls.inverse[0])
+        z = over_sd(gls.weighted_resid[0], w - w**2 * leverage, w)
+        return at_positions(z / np.sqrt(self.fit.scale[0]), self.slot, np.nan)
 
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The analytic form rests on the likelihood's score."""
-        resampled: dict[str, CmseMethod] = {"bootstrap-bc": mse.conditional_bootstrap_bc}
-        if self.estimator.is_likelihood:
-            return {"analytic": OneWayPredictor._analytic_cmse, **resampled}
-        return resampled
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """Every estimator has the same intervals."""
-        return {
-            "corrected": OneWayPredictor._corrected_interval,
-            "mse": intervals.from_mse,
-            "bootstrap": OneWayPredictor._bootstrap_interval,
-            "naive": intervals.naive,
-            "direct": intervals.direct,
-        }
-
-
-def standardise(values: Array) -> Array:
-    """Centre ``values`` and scale them to variance 1."""
-    centred = values - values.mean()
-    spread = centred.std()
-    if not spread > 0:
-        raise EstimationError("The residuals are all equal, so use mse('bootstrap') instead.")
-    return centred / spread
+    def explained_share(self) -> float:
+        """Return Var(x̄'β)/(Var(x̄'β) + σv²), which sampling error does not dilute."""
+        explained = float(np.var(self.model.x @ self.fit.beta[0], ddof=1))
+        total = explained + float(self.fit.sigma2_v[0])
+        # With an intercept alone, what is explained is rounding error.
+        return explained / total if total > 0 and self.model.p > 1 else 0.0

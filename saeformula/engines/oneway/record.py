@@ -12,7 +12,7 @@ from saeformula.engines.oneway.posterior import PosteriorPredictor
 from saeformula.engines.oneway.predictor import OneWayPredictor
 from saeformula.inputs.checks import require_areas
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.record import FitRecord
 
 ZERO_VARIANCE = (
@@ -74,36 +74,35 @@ def _record(
     conditional_rss = gls.rss[0] - ratio * (gls.weighted_resid**2).sum()
     log_det = np.log(model.d).sum() if data.within is None else 0.0
     deviance = data.n_rows[0] * np.log(2 * np.pi * scale) + log_det + conditional_rss / scale
-    return FitRecord(
-        method=method,
-        params=model.basis @ fit.beta[0],
-        cov_params=model.basis @ fit.cov[0] @ model.basis.T,
-        vcomp=dict(zip(names, [ratio * scale, scale], strict=False)),
-        vcomp_se=dict(zip(names, errors, strict=False)),
-        llf=float(gls.loglike(fit.scale, True)[0]) if restricted else full_llf,
+    return FitRecord.of(
+        method,
+        model.basis,
+        fit.beta[0],
+        fit.cov[0],
+        dict(zip(names, zip([ratio * scale, scale], errors, strict=True), strict=False)),
+        fit.converged[0],
         full_llf=full_llf,
-        n_parameters=model.p + len(names),
+        restricted_llf=gls.loglike(fit.scale, True)[0] if restricted else None,
         caic=float(deviance + 2 * (trace + len(names) - 1)),
-        converged=bool(fit.converged[0]),
         random_effects=effects,
         shrinkage=shrinkage,
-        boundary=ZERO_VARIANCE if ratio == 0 and fit.converged[0] else None,
+        boundary=ZERO_VARIANCE if ratio == 0 else None,
     )
 
 
 def _record_posterior(posterior: PosteriorPredictor) -> FitRecord:
-    given, data, weights = posterior.given, posterior.data, posterior.fit.weights[0]
+    base, data, weights = posterior.base, posterior.data, posterior.fit.weights[0]
     nodes = [node for _, node in posterior.nodes(posterior.fit, data)]
     betas = np.concatenate([node.beta for node in nodes])
     beta = weights @ betas
     cov = posterior.inflation * np.tensordot(weights, [node.cov[0] for node in nodes], 1)
     cov += (betas - beta).T * weights @ (betas - beta)
-    effects, shrinkage = np.tensordot(weights, [given.effects(node, data) for node in nodes], 1)
+    effects, shrinkage = np.tensordot(weights, [base.effects(node, data) for node in nodes], 1)
 
     # Given λ, σe² is scaled inverse chi-square.
     variances = posterior.inflation * np.array([[n.sigma2_v[0], n.scale[0]] for n in nodes])
     mean = weights @ variances
-    df, between_df = posterior.error_df, given.model.between_df
+    df, between_df = posterior.error_df, base.model.between_df
     squares = weights @ variances**2 * (1 + 2 / (df - 4) if df > 4 else np.inf)
     errors = np.sqrt(np.maximum(squares - mean**2, 0))
     note = "Coefficients and variance components are posterior means and standard deviations."
@@ -116,5 +115,5 @@ def _record_posterior(posterior: PosteriorPredictor) -> FitRecord:
             "and the standard errors of area-level coefficients are not reliable."
         )
     fit = OneWayFit(mean[:1] / mean[1], mean[1:], beta[None], cov[None], posterior.fit.converged)
-    record = _record(given, fit, "hb", errors, effects[0], shrinkage[0])
+    record = _record(base, fit, "hb", errors, effects[0], shrinkage[0])
     return dataclasses.replace(record, notes=(note,))

@@ -8,9 +8,8 @@ from saeformula.engines.oneway.estimators import Likelihood
 from saeformula.engines.oneway.predictor import OneWayPredictor
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.roots import find_roots
-from saeformula.uncertainty import intervals
-from saeformula.uncertainty.predictor import Bounds, normal_quantile
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, normal_quantile
 
 _KNOTS_PER_LOG_UNIT = 12
 
@@ -59,7 +58,7 @@ def yl_interval(predictor: OneWayPredictor, alpha: float, plan: Plan) -> Bounds:
     resid[rows] = data.means[0, rows] - (model.x[rows] * beta_at(roots)).sum(axis=1)
     centre = predictor.direct(data)[0] - (shrinkage * resid)[predictor.slot]
     half_width = z * np.sqrt(model.d * (1 - shrinkage))[predictor.slot]
-    lower, upper = intervals.corrected(reml, alpha, plan)
+    lower, upper = reml.interval_corrected(alpha, plan)
     sampled = predictor.sampled
     return np.where(sampled, centre - half_width, lower), np.where(
         sampled, centre + half_width, upper

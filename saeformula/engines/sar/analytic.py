@@ -6,14 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from saeformula.engines.oneway.predictor import standardise
 from saeformula.engines.sar.information import invert_free
 from saeformula.engines.sar.predictor import QUICK_SWEEP, SarPredictor
 from saeformula.errors import EstimationError, MethodWarning, warn
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.predictor import IntervalMethod, MseMethod, MseTerms
+from saeformula.uncertainty.capabilities import standardise
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import MseTerms, bias_corrected, report_bounds
 
 # Time grows with the square of the areas for the first, and with the cube for the second.
 _MOST_FOR_ANALYTIC = 20_000
@@ -50,7 +49,7 @@ class SpatialPredictor(SarPredictor):
         They expand the EBLUP in ρ, which has poles at ±1, and grow without limit once ρ̂'s standard
         error passes the nearer one. ``bounded`` adds the information on ρ that prevents this.
         """
-        covariance, sweep, area = self._covariance, self.sweep, self.cells.area
+        covariance, sweep, area = self._covariance, self.sweep, self.target.position
         if bounded and self.kept_share < 1:
             through_rho = np.outer(covariance[1], covariance[1]) / covariance[1, 1]
             covariance = covariance - (1 - self.kept_share) * through_rho
@@ -58,22 +57,17 @@ class SpatialPredictor(SarPredictor):
         bias = sweep.g1_bends[area] @ (covariance[1] * [1, 0.5]) / (self.fit.psi[0, 0] or 1.0)
         if not self.model.restricted:
             bias += slopes @ covariance @ sweep.ml_score_bias
-        return MseTerms(
-            g1=self.leading_mse(self.fit)[0],
-            g2=self.coefficient_mse(self.solution)[0],
-            g3=np.einsum("kij,ij->k", sweep.gaps[area], covariance),
-            bias=bias,
-            g1_variance=np.einsum("kj,kj->k", slopes @ covariance, slopes),
-        )
+        g3 = np.einsum("kij,ij->k", sweep.gaps[area], covariance)
+        return self.assemble(g3, bias, np.einsum("kj,kj->k", slopes @ covariance, slopes))
 
     def terms(self) -> MseTerms:
         """Return the bounded `expansion`, under the ceiling that the direct estimate sets."""
         return self.expansion(bounded=True).under(*self.unborrowed())
 
-    def _analytic(self, plan: Plan) -> Array:
+    def mse_analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + 2·g3 − g4 − ∇g1'b. Unlike Fay-Herriot's, it may be below g1 + g2."""
         terms = self.terms()
-        mse.report_bounds(terms)
+        report_bounds(terms)
         if self.kept_share < 1:
             warn(
                 "The standard error of rho exceeds its distance from ±1, where the analytic MSE "
@@ -81,7 +75,7 @@ class SpatialPredictor(SarPredictor):
                 "no such bound.",
                 MethodWarning,
             )
-        return mse.bias_corrected(terms.g1 + terms.g2, terms.bias - 2 * terms.g3)
+        return bias_corrected(terms.g1 + terms.g2, terms.bias - 2 * terms.g3)
 
     def residual_pools(self) -> list[Array]:
         """Return the residuals y − θ̂ and the innovations (I − ρW)v̂, each decorrelated.
@@ -115,16 +109,6 @@ class SpatialPredictor(SarPredictor):
         if self.model.process.n <= QUICK_SWEEP:
             return super().headline_mse()
         return self.oracle_mse(self.fit)[0], "g1 + g2"
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """Add the analytic estimator, as the default."""
-        return {"analytic": SpatialPredictor._analytic, **super().mse_methods}
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """Add the corrected interval, as the default."""
-        return {"corrected": intervals.corrected, **super().interval_methods}
 
 
 def _decorrelate(values: Array, covariance: Array, rank: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from saeformula.engines.sar.likelihood import SarModel, Solution
 from saeformula.numerics.arrays import Array
-from saeformula.numerics.optimize import maximise
+from saeformula.numerics.optimize import best_start, maximise
 from saeformula.numerics.secant import Secant
 
 LARGEST_CORRELATION = 0.999
@@ -35,7 +35,7 @@ class _Peaks:
     sharp: Array
 
 
-class Estimator:
+class SarEstimator:
     """Maximum likelihood, full or restricted.
 
     ψ consists of pairs of a variance σ² and a correlation ρ, of which the last may lack its ρ.
@@ -136,8 +136,8 @@ class Estimator:
             found.append(self._search(y[first:], starts[first:], _TOLERANCE))
         value = np.concatenate([peaks.value for peaks in found])
         converged = np.concatenate([peaks.converged for peaks in found])
-        # Among searches that reached the same top, the first that converged.
-        best = np.lexsort((~converged, value < value.max() - 1e-7))[:1]
+        # A lower top must not hide that the search for a higher one failed.
+        best = best_start(value, converged & (value >= value.max() - 1e-7), 1e-7)[None]
         point = np.concatenate([peaks.point for peaks in found])
         return self._parameters(point[best]), converged[best]
 

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from saeformula.engines.sar.process import Autoregression
-from saeformula.engines.sar.within import Within
+from saeformula.engines.sar.within import Periods
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import matvec, trace_product
 
@@ -29,7 +29,7 @@ class SarModel:
     """
 
     process: Autoregression
-    within: Within
+    within: Periods
     x: Array
     restricted: bool
 

@@ -10,13 +10,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from saeformula.engines.sar.estimator import Estimator
+from saeformula.engines.sar.estimator import SarEstimator
 from saeformula.engines.sar.information import Sweep, correlation_scales, invert_free
-from saeformula.engines.sar.likelihood import Solution
+from saeformula.engines.sar.likelihood import SarModel, Solution
 from saeformula.numerics.arrays import Array
-from saeformula.uncertainty import intervals, mse, resampling
-from saeformula.uncertainty.predictor import IntervalMethod, MseMethod, Predictor
+from saeformula.numerics.targets import Target
+from saeformula.uncertainty import resampling
+from saeformula.uncertainty.blup import Blup
+from saeformula.uncertainty.capabilities import Resamples
+from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import bias_corrected
 
 # Beyond this many areas the expected information, of quadratic cost, is too slow for summary().
 QUICK_SWEEP = 5_000
@@ -42,53 +46,51 @@ class SarFit:
         return self.solution.psi
 
 
-@dataclass(frozen=True)
-class Cells:
-    """K targets c'β + offset + v + u: their ``area`` and ``period``, ``exog`` c and ``offset``."""
-
-    area: Array
-    period: Array
-    exog: Array
-    offset: Array
-
-    def pick(self, grid: Array) -> Array:
-        """Select the targets' cells from ``grid`` (R, n, T, ...)."""
-        return grid[:, self.area, self.period]
-
-
-class SarPredictor(Predictor[SarData, SarFit]):
+@dataclass(frozen=True, eq=False)
+class SarPredictor(Blup[SarData, SarFit], Resamples[SarData, SarFit]):
     """Predicts c'β + v + u by c'β̂ + v̂ + û.
 
     Parameters
     ----------
     centre : (n, T)
         What was subtracted from the responses: the offset and the least-squares fit.
-    psi, converged : (1, k), (1,)
-        The observed fit.
+    target : Target
+        Its positions are on the map, and its design rows in the model's basis.
     """
 
-    def __init__(
-        self,
-        estimator: Estimator,
-        data: SarData,
-        centre: Array,
-        cells: Cells,
-        psi: Array,
-        converged: Array,
-    ) -> None:
-        self.estimator, self.model = estimator, estimator.model
-        self.data, self.centre, self.cells = data, centre, cells
-        self.solution = Solution(self.model, psi, data.y)
-        self.fit = SarFit(self.solution, converged)
+    estimator: SarEstimator
+    data: SarData
+    fit: SarFit
+    centre: Array
+    target: Target
+    pivot_counts_g2 = True
+    residual_note = (
+        "A spatial model makes neighbours' residuals negatively correlated, so Moran's I tends to "
+        "be negative. To learn whether the model is needed, test a fit of sae.fh."
+    )
 
-    def aimed_at(self, cells: Cells) -> Self:
-        """Point the same fit at other cells. Areas past the end of the map become islands."""
-        extra = max(0, cells.area.max() + 1 - self.model.process.n)
-        estimator = Estimator(self.model.with_islands(extra)) if extra else self.estimator
-        padding = [(0, extra), (0, 0)]
+    @property
+    def model(self) -> SarModel:
+        """The map, the design and the sampling variances."""
+        return self.estimator.model
+
+    @property
+    def solution(self) -> Solution:
+        """The observed least squares at the estimates."""
+        return self.fit.solution
+
+    def _pick(self, grid: Array) -> Array:
+        """Select the targets' cells from ``grid`` (R, n, T, ...)."""
+        return grid[:, self.target.position, self.target.period]
+
+    def at(self, target: Target) -> Self:
+        """Areas past the end of the map become islands."""
+        if (extra := target.position.max() + 1 - self.model.process.n) <= 0:
+            return super().at(target)
+        model, padding = self.model.with_islands(extra), [(0, extra), (0, 0)]
         data = SarData(np.pad(self.data.y, [(0, 0), *padding]))
-        centre = np.pad(self.centre, padding)
-        return type(self)(estimator, data, centre, cells, self.fit.psi, self.fit.converged)
+        fit = SarFit(Solution(model, self.fit.psi, data.y), self.fit.converged)
+        return type(self)(SarEstimator(model), data, fit, np.pad(self.centre, padding), target)
 
     def refit(self, data: SarData) -> SarFit:
         """Fit every replicate."""
@@ -96,7 +98,7 @@ class SarPredictor(Predictor[SarData, SarFit]):
         return SarFit(Solution(self.model, psi, data.y), converged)
 
     def _combine(self, beta: Array, effects: Array) -> Array:
-        return beta @ self.cells.exog.T + self.cells.offset + self.cells.pick(effects)
+        return beta @ self.target.rest.exog.T + self.target.rest.offset + self._pick(effects)
 
     def predict(self, fit: SarFit, data: SarData) -> Array:
         """Return the BLUP at the variance parameters of ``fit``."""
@@ -106,18 +108,18 @@ class SarPredictor(Predictor[SarData, SarFit]):
 
     def direct(self, data: SarData) -> Array:
         """Return the direct estimates."""
-        return self.cells.pick(np.where(self.model.within.observed, data.y + self.centre, np.nan))
+        return self._pick(np.where(self.model.within.observed, data.y + self.centre, np.nan))
 
     def direct_se(self) -> Array:
         """Return √D."""
-        return np.sqrt(self.cells.pick(self.model.within.variances[None])[0])
+        return np.sqrt(self._pick(self.model.within.variances[None])[0])
 
     def unborrowed(self) -> tuple[Array, Array]:
         """Return the MSE of θ̃ = y + (c − x)'β̂, and θ̃ − θ̂; NaN if unsampled."""
-        cells, solution = self.cells, self.solution
-        gap = cells.exog - cells.pick(self.model.x[None])[0]
+        solution = self.solution
+        gap = self.target.rest.exog - self._pick(self.model.x[None])[0]
         resid = self.data.y - self.model.x @ solution.beta[0]
-        shift = cells.pick(resid - solution.cell_effects)[0]
+        shift = self._pick(resid - solution.cell_effects)[0]
         return self.direct_se() ** 2 + ((gap @ solution.cov[0]) * gap).sum(axis=1), shift
 
     @property
@@ -156,28 +158,19 @@ class SarPredictor(Predictor[SarData, SarFit]):
         draws: list[Any] = [partial(rng.choice, pool) for pool in self._pools]
         return self._draw(self.fit, size, draws)
 
-    def coefficient_mse(self, solution: Solution) -> Array:
-        """Return g2 = d'Cov(β̂)d, where d is c less the BLUP of the effects applied to X."""
-        lever = self.cells.exog - self.cells.pick(solution.random_parts)[..., :-1]
-        return np.einsum("rkp,rkp->rk", lever @ solution.cov, lever)
+    def coefficient_weights(self, fit: SarFit) -> Array:
+        """Return c less the BLUP of the effects applied to X."""
+        return self.target.rest.exog - self._pick(fit.solution.random_parts)[..., :-1]
+
+    def coefficient_cov(self, fit: SarFit) -> Array:
+        return fit.solution.cov
+
+    def coefficient_loadings(self) -> None:
+        """Neighbours' errors are correlated through their effects too."""
 
     def leading_mse(self, fit: SarFit) -> Array:
         """Return g1."""
-        return self.cells.pick(fit.solution.leading_mse)
-
-    def oracle_mse(self, fit: SarFit) -> Array:
-        """Return g1 + g2, the MSE of the BLUP."""
-        solution = fit.solution
-        return self.cells.pick(solution.leading_mse) + self.coefficient_mse(solution)
-
-    def pivot(self, fit: SarFit, data: SarData, truth: Array) -> Array:
-        """Return (θ − θ̂)/√(g1 + g2), which stays finite where a variance is estimated as zero."""
-        error, spread = truth - self.predict(fit, data), np.sqrt(self.oracle_mse(fit))
-        return np.divide(error, spread, out=np.zeros(error.shape), where=spread > 0)
-
-    def invert_pivot(self, quantile: Array) -> Array:
-        """Undo `pivot`."""
-        return self.estimate + quantile * np.sqrt(self.oracle_mse(self.fit)[0])
+        return self._pick(fit.solution.leading_mse)
 
     @cached_property
     def sweep(self) -> Sweep:
@@ -195,7 +188,7 @@ class SarPredictor(Predictor[SarData, SarFit]):
 
     def _errors_and_gaps(
         self, draw: Callable[..., Any], size: int, rng: np.random.Generator
-    ) -> mse.Replicates:
+    ) -> Replicates:
         data, truth = draw(size, rng)
         fit = self.refit(data)
         estimate = self.predict(fit, data)
@@ -212,36 +205,15 @@ class SarPredictor(Predictor[SarData, SarFit]):
         replicate = partial(self._errors_and_gaps, draw)
         plain, mean_known, gap = resampling.replicate_means(replicate, plan, self.replicate_cells)
         known = self.oracle_mse(self.fit)[0]
-        return plain, mse.bias_corrected(known, mean_known - known) + gap
+        return plain, bias_corrected(known, mean_known - known) + gap
 
     def _prepared(self) -> Self:
         """Compute the pools now, so that workers receive them instead of computing them again."""
         _ = self._pools
         return self
 
-    def _nonparametric(self, plan: Plan) -> Array:
-        return mse.nonparametric(self._prepared(), plan)
+    def mse_nonparametric(self, plan: Plan) -> Array:
+        return Resamples.mse_nonparametric(self._prepared(), plan)
 
-    def _nonparametric_bc(self, plan: Plan) -> Array:
+    def mse_nonparametric_bc(self, plan: Plan) -> Array:
         return self.bootstrap_pair(plan, parametric=False)[1]
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """There is no jackknife, as the areas are not independent."""
-        return {
-            "bootstrap-bc": mse.bootstrap_bc,
-            "bootstrap": mse.bootstrap,
-            "double-bootstrap": mse.double_bootstrap,
-            "nonparametric": SarPredictor._nonparametric,
-            "nonparametric-bc": SarPredictor._nonparametric_bc,
-        }
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The naive interval counts g2, as `pivot` does."""
-        return {
-            "mse": intervals.from_mse,
-            "bootstrap": intervals.bootstrap,
-            "naive": intervals.naive,
-            "direct": intervals.direct,
-        }

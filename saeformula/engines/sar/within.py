@@ -43,7 +43,7 @@ class Pooled:
 
 
 @dataclass(frozen=True)
-class Within:
+class Periods:
     """The sampling ``variances`` (n, T), NaN where nothing was observed, and Γ's form.
 
     ``n_parameters`` is 0 without period effects, 1 for independent ones and 2 for AR(1).

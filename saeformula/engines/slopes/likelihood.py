@@ -17,11 +17,11 @@ from saeformula.numerics.arrays import Array, take
 from saeformula.numerics.covariance import (
     CovarianceFit,
     Derivatives,
-    best_of,
     maximise_covariance,
     symmetric_basis,
 )
 from saeformula.numerics.linalg import matvec
+from saeformula.numerics.optimize import best_start
 
 # The information's condition number is the square of that of I + nΛ, and must survive rounding.
 _WORST_CONDITION = 3e7
@@ -246,8 +246,9 @@ class MixedEstimator:
         starts = [size * identity for size in (0.01, 0.5, 30.0)]
         if self.design.q > 1:
             starts += [0.01 * identity + 5 * np.diag(axis) for axis in identity]
-        best = best_of(self.climb(data, np.array(starts)), len(starts))
-        return self.at(best.factor, data, best.converged)
+        found = self.climb(data, np.array(starts))
+        best = best_start(found.value, found.converged)[None]
+        return self.at(found.factor[best], data, found.converged[best])
 
     def at(self, factor: Array, data: MixedData, converged: Array) -> MixedFit:
         """Complete the fit at Λ = FF'."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import stdtrit
 
-from saeformula.engines.oneway.predictor import standardise
 from saeformula.engines.slopes.likelihood import (
     MixedEstimator,
     MixedFit,
@@ -18,21 +18,21 @@ from saeformula.engines.slopes.likelihood import (
     each_transpose,
     precision,
 )
-from saeformula.engines.slopes.statistics import MixedData, slopes_of
+from saeformula.engines.slopes.statistics import MixedData, MixedDesign
 from saeformula.errors import EstimationError, MethodWarning, warn
 from saeformula.numerics.arrays import Array, group_cross_products
-from saeformula.numerics.covariance import psd_factor, symmetric_basis
-from saeformula.numerics.targets import Target, at_positions
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    MseTerms,
-    Predictor,
+from saeformula.numerics.covariance import symmetric_basis
+from saeformula.numerics.targets import Target, at_positions, slopes_of
+from saeformula.uncertainty.blup import AreaMeans, Blup, over_sd
+from saeformula.uncertainty.capabilities import (
+    HoldsFixed,
+    LeavesOut,
+    Resamples,
+    cannot_leave_out,
+    standardise,
 )
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms, bias_corrected
 
 # The power of |Λ| that Chung et al. (2015) advise. It needs fewer areas than a greater one.
 _ADJUSTMENT = 0.5
@@ -56,45 +56,68 @@ class _Weights(NamedTuple):
     missed: Array
 
 
-class MixedPredictor(Predictor[MixedData, MixedFit]):
+@dataclass(frozen=True, eq=False)
+class MixedPredictor(
+    AreaMeans[MixedData, MixedFit],
+    Blup[MixedData, MixedFit],
+    LeavesOut[MixedData, MixedFit],
+    HoldsFixed[MixedData, MixedFit],
+    Resamples[MixedData, MixedFit],
+):
     """Predicts f·ȳ + (1 − f)(c'β + d'b + ē) by f·ȳ + (1 − f)(c'β̂ + d'b̂).
 
     Parameters
     ----------
     response, offset : (N,)
         The units' values on the model's scale; the response includes the offset.
-    fit : MixedFit, optional
-        The fit to this response, if it is already known.
+    within : (1, N)
+        The response of the pooled regression, from `MixedDesign.split`.
     """
 
-    def __init__(
-        self,
-        estimator: MixedEstimator,
-        response: Array,
-        offset: Array,
-        target: Target,
-        fit: MixedFit | None = None,
-    ) -> None:
-        self.estimator, self.design = estimator, estimator.design
-        self.response, self.offset, self.target = response, offset, target
-        design = self.design
-        self.data, self._within = design.split((response - offset)[None])
-        self.fit = estimator.search(self.data) if fit is None else fit
-        self._offset_means = np.bincount(design.codes, offset) / design.counts
-        self.slot, self.sampled = target.position, target.position >= 0
-        self.rest_share = 1 - target.sampled_share
-        self.c = (target.rest.exog @ design.basis).T
-        self.d = (slopes_of(target.rest) @ design.slope_basis).T
-        self.x, self.z = at_positions(design.x, self.slot), at_positions(design.z, self.slot)
+    estimator: MixedEstimator
+    response: Array
+    offset: Array
+    data: MixedData
+    within: Array
+    fit: MixedFit
+    target: Target
 
-    def retarget(self, target: Target) -> MixedPredictor:
-        """Point the same fit at other area means."""
-        return MixedPredictor(self.estimator, self.response, self.offset, target, self.fit)
+    @classmethod
+    def fitted(
+        cls, estimator: MixedEstimator, response: Array, offset: Array, target: Target
+    ) -> Self:
+        """Fit ``response`` from several starts."""
+        data, within = estimator.design.split((response - offset)[None])
+        return cls(estimator, response, offset, data, within, estimator.search(data), target)
+
+    @property
+    def design(self) -> MixedDesign:
+        """The fixed structure."""
+        return self.estimator.design
+
+    @cached_property
+    def c(self) -> Array:
+        """The design means of the units to predict, in the design's basis, (p, K)."""
+        return (self.target.rest.exog @ self.design.basis).T
+
+    @cached_property
+    def d(self) -> Array:
+        """The same for the columns with random slopes, (q, K)."""
+        return (slopes_of(self.target.rest) @ self.design.slope_basis).T
+
+    @cached_property
+    def z(self) -> Array:
+        """Each target's R, (r, q, K); zero for an unsampled area."""
+        return at_positions(self.design.z, self.slot)
+
+    def sample_means(self, data: MixedData) -> Array:
+        design = self.design
+        return design.means(data) + np.bincount(design.codes, self.offset) / design.counts
 
     def adjusted(self) -> MixedPredictor:
         """Return the predictor of the same targets under an estimate that is never singular."""
         estimator = MixedEstimator(self.design, True, _ADJUSTMENT)
-        other = MixedPredictor(estimator, self.response, self.offset, self.target)
+        other = self.fitted(estimator, self.response, self.offset, self.target)
         if not other.fit.converged[0]:
             raise EstimationError(
                 "The bootstrap interval needs a positive definite estimate of the area effects' "
@@ -116,22 +139,10 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         resid = data.between - self.design.regression(fit.beta - data.origin)
         return at_positions(resid, self.slot)
 
-    def _combine(self, data: MixedData, rest: Array) -> Array:
-        """Return the area means, given the means of the unsampled units net of the offset."""
-        rest = rest + self.target.rest.offset
-        if not self.target.sampled_share.any():
-            return rest
-        own = (self.design.means(data) + self._offset_means)[:, self.slot]
-        return self.target.sampled_share * own + self.rest_share * rest
-
     def predict(self, fit: MixedFit, data: MixedData) -> Array:
         """Return the EBLUP."""
         effects = (self._weights(fit).gain * self._residuals(fit, data)).sum(axis=1)
-        return self._combine(data, fit.beta @ self.c + effects)
-
-    def direct(self, data: MixedData) -> Array:
-        """Return the area means of the sample."""
-        return at_positions(self.design.means(data) + self._offset_means, self.slot, np.nan)
+        return self.combine(data, fit.beta @ self.c + effects)
 
     @property
     def _sizes(self) -> Array:
@@ -160,7 +171,10 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         The MSE includes (d − z̄)'b, whose variance is taken two standard errors higher.
         """
         fit, root_n = self.fit, np.sqrt(self._sizes)
-        gap, slope_gap = self.c - self.x[0] / root_n, self.d - self.z[0] / root_n
+        gap, slope_gap = (
+            self.c - self.design.x[0][:, self.slot] / root_n,
+            self.d - self.z[0] / root_n,
+        )
         doubt = _form(self.moments[0][:-1, :-1], _quadratic_forms(slope_gap))
         slopes = fit.scale * _form(fit.ratio[0], slope_gap) + 2 * np.sqrt(doubt)
         (resid,), (gain,) = self._residuals(fit, self.data), self._weights(fit).gain
@@ -186,12 +200,11 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         What the sample does not share is drawn here: an unsampled area's effects, and the mean
         error of the unsampled units.
         """
-        size = self.target.rest_size
-        noise = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
+        noise = self.target.rest_precision
         own = ((fit.factor.swapaxes(1, 2) @ self.d) ** 2).sum(axis=1)
         fresh = np.sqrt(fit.scale[:, None] * (noise + own * ~self.sampled))
         rest = fit.beta @ self.c + (self.d * at_positions(effects, self.slot)).sum(axis=1)
-        return self._combine(data, rest + fresh * rng.standard_normal(rest.shape))
+        return self.combine(data, rest + fresh * rng.standard_normal(rest.shape))
 
     def draw_effects(self, fit: MixedFit, size: int, rng: np.random.Generator) -> Array:
         """Draw normal effects, (R, q, m)."""
@@ -214,7 +227,7 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
     @cached_property
     def _within_residuals(self) -> Array:
         """The part of y − Xβ̂ that no effect can explain, (N,)."""
-        return self._within[0] - self.design.deviations @ self.gls.step[0]
+        return self.within[0] - self.design.deviations @ self.gls.step[0]
 
     @cached_property
     def _pools(self) -> tuple[Array, Array]:
@@ -275,10 +288,7 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         own = np.einsum("apk,aqk->kpq", design.x[..., areas], design.x[..., areas])
         leverage = np.linalg.eigvalsh(own + self._area_products[areas, :-1, :-1])[:, -1]
         if leverage.max() > 1 - 1e-10 or design.contrasts[areas].max() >= design.within_df:
-            raise EstimationError(
-                "The jackknife leaves out each area in turn, and without one of them the model "
-                "cannot be fitted (a level may occur in that area only). Use mse('bootstrap-bc')."
-            )
+            raise cannot_leave_out()
         sums = rest[:, :-1, :-1], rest[:, -1, :-1], rest[:, -1, -1]
         n_rows, keep = (
             len(design.codes) - design.counts[areas],
@@ -292,18 +302,12 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         shrunk = ((fit.factor.swapaxes(1, 2) @ missed) ** 2).sum(axis=1) + (gain**2).sum(axis=1)
         return fit.scale[:, None] * (self.rest_share**2 * shrunk + self.target.rest_noise)
 
-    def _levers(self, fit: MixedFit) -> Array:
-        """Return the derivative of the estimates in β, (R, p, K)."""
-        gain = self._weights(fit).gain
-        return self.rest_share * (self.c - each_matvec(each_transpose(self.x), gain))
+    def coefficient_weights(self, fit: MixedFit) -> Array:
+        x, gain = at_positions(self.design.x, self.slot), self._weights(fit).gain
+        return (self.rest_share * (self.c - each_matvec(each_transpose(x), gain))).swapaxes(1, 2)
 
-    def coefficient_loadings(self) -> Array:
-        """Return the levers times a factor of Cov β̂."""
-        return self._levers(self.fit)[0].T @ psd_factor(self.fit.cov[0])
-
-    def oracle_mse(self, fit: MixedFit) -> Array:
-        """Return g1 + g2, the MSE of the BLUP."""
-        return self.leading_mse(fit) + _form(fit.cov, self._levers(fit))
+    def coefficient_cov(self, fit: MixedFit) -> Array:
+        return fit.cov
 
     def oracle_predict(self, data: MixedData) -> Array:
         """Return the BLUP at the fitted variances."""
@@ -330,20 +334,10 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
 
     def _expansion(self) -> MseTerms:
         """Return the terms of Das, Jiang and Rao (2004)."""
-        fit, (covariance, bias), (w, pulls, gradient) = (
-            self.fit,
-            self.moments,
-            self._sensitivities(),
-        )
+        (covariance, bias), (w, pulls, gradient) = self.moments, self._sensitivities()
         g3 = np.einsum("jam,jam->m", np.tensordot(covariance, pulls, 1), each_matvec(w, pulls))
         whole = np.vstack([gradient[:-1], gradient[-1] + self.target.rest_noise])
-        return MseTerms(
-            g1=self.leading_mse(fit)[0],
-            g2=_form(fit.cov, self._levers(fit))[0],
-            g3=g3 / fit.scale,
-            bias=bias @ gradient,
-            g1_variance=_form(covariance, whole),
-        )
+        return self.assemble(g3 / self.fit.scale, bias @ gradient, _form(covariance, whole))
 
     def _own_scores(self) -> Array:
         """Return each target's area's term of the score, (J + 1, K)."""
@@ -355,58 +349,33 @@ class MixedPredictor(Predictor[MixedData, MixedFit]):
         errors -= np.trace(gls.w[0]) + design.counts - design.r
         return at_positions(np.vstack([effects, errors]) / (2 * scale), self.slot)
 
-    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """Return g1 + g2 + g3 + g3ᶜ − ∇g1'(b + V·sᵢ), with g3ᶜ at the observed residuals."""
-        terms, covariance, (_, pulls, gradient) = (
-            self._expansion(),
-            self.moments[0],
-            self._sensitivities(),
-        )
+        terms, covariance = self._expansion(), self.moments[0]
+        _, pulls, gradient = self._sensitivities()
         shifts = (pulls * self.gls.weighted_resid[0][:, self.slot]).sum(axis=1) / self.fit.scale
         own = (gradient * (covariance @ self._own_scores())).sum(axis=0)
         bias = terms.bias + own - terms.g3 - _form(covariance, shifts)
         bias *= terms.share_under(*self._unborrowed())
-        return mse.bias_corrected((terms.g1 + terms.g2)[targets], bias[targets])
+        return bias_corrected((terms.g1 + terms.g2)[targets], bias[targets])
 
-    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_bootstrap(self, alpha: float, plan: Plan) -> Bounds:
         """Calibrate (θ − θ̂)/√g1, under an estimator that keeps g1 positive."""
         warn(
             "The bootstrap interval needs a positive definite cov_re, so it is built on adjusted "
             "REML, not on this fit's own estimate.",
             MethodWarning,
         )
-        return intervals.bootstrap(self.adjusted(), alpha, plan)
+        return Blup.interval_bootstrap(self.adjusted(), alpha, plan)
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """All the shared estimators apply."""
-        return {
-            "analytic": mse.analytic,
-            "bootstrap": mse.bootstrap,
-            "bootstrap-bc": mse.bootstrap_bc,
-            "double-bootstrap": mse.double_bootstrap,
-            "jackknife": mse.jackknife,
-            "nonparametric": mse.nonparametric,
-        }
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The analytic form rests on the likelihood's score."""
-        return {
-            "analytic": MixedPredictor._analytic_cmse,
-            "bootstrap-bc": mse.conditional_bootstrap_bc,
-        }
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The corrected interval comes first."""
-        return {
-            "corrected": intervals.corrected,
-            "mse": intervals.from_mse,
-            "bootstrap": MixedPredictor._bootstrap_interval,
-            "naive": intervals.naive,
-            "direct": intervals.direct,
-        }
+    def effect_residuals(self) -> Array:
+        if self.target.rest.slopes is None:
+            return super().effect_residuals()
+        gls, loading = self.gls, self.design.slope_basis @ self.fit.ratio[0]
+        whole, lost = (
+            np.einsum("ab,bci,ac->ai", loading, v[0], loading) for v in (gls.zwz, gls.lost)
+        )
+        return over_sd(loading @ gls.pull[0], whole - lost, whole) / np.sqrt(self.fit.scale[0])
 
 
 def _form(matrix: Array, columns: Array) -> Array:

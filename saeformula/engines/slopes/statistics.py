@@ -20,7 +20,7 @@ from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import first_dependency, orthonormal_basis, triangular_factor
-from saeformula.numerics.targets import Rows
+from saeformula.numerics.targets import slopes_of
 
 # The root mean square, in a column's own standard deviations, that counts as varying in an area.
 _VARIATION = 1e-7
@@ -52,11 +52,6 @@ class MixedData:
     squares: Array
     n_rows: Array
     keep: Array | None = None
-
-
-def slopes_of(rows: Rows) -> Array:
-    """Return Z, which is a column of ones if the model names no slopes."""
-    return np.ones((len(rows.exog), 1)) if rows.slopes is None else rows.slopes
 
 
 def slope_names(sample: Sample) -> list[str]:

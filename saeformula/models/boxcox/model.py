@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -13,8 +13,7 @@ from saeformula.engines.slopes.predictor import MixedPredictor
 from saeformula.engines.slopes.statistics import MixedDesign
 from saeformula.errors import DataError, EstimationError, OptionError, choose, count
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
-from saeformula.models.boxcox.predictor import BoxCoxPredictor, PowerRule, Units, warn_beyond_range
+from saeformula.models.boxcox.predictor import BoxCoxPredictor, PowerRule, warn_beyond_range
 from saeformula.models.lmm import METHODS
 from saeformula.models.shared.slopes import (
     EffectCovariance,
@@ -26,7 +25,8 @@ from saeformula.models.shared.slopes import (
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.power import LARGEST_POWER
 from saeformula.numerics.targets import Rows
-from saeformula.numerics.transforms import BOX_COX
+from saeformula.numerics.transforms import BOX_COX, Scale
+from saeformula.results.model import Model
 from saeformula.uncertainty.record import FitRecord
 
 CRITERIA = {"skewness": "zero skewness", "ml": "ML"}
@@ -131,8 +131,8 @@ class BoxCoxMixed(Model):
         # A constant term absorbs the response's units, which would otherwise be lost in y^λ − 1.
         absorbed = self._design.constant is not None and not has_offset
         centre = float(np.log(sample.endog + shift).mean()) if absorbed else 0.0
-        self._units = Units(float(shift), centre)
-        self._logs = self._units.logs(sample.endog)
+        self._scale = Scale(BOX_COX, 0.0, float(shift), np.exp(centre))
+        self._logs = self._scale.logs(sample.endog)
         working = BOX_COX.from_log(self._logs, 0.0 if isinstance(self._power, str) else self._power)
         check_design(self._design, sample, working - sample.rows.offset)
 
@@ -153,9 +153,11 @@ class BoxCoxMixed(Model):
             rule = PowerRule(power, full if power == "ml" else estimator)
             power = _estimate_power(rule, self._logs, sample.endog_name)
         working = BOX_COX.from_log(self._logs, power)
-        linear = MixedPredictor(estimator, working, sample.rows.offset, sample.default_target)
+        linear = MixedPredictor.fitted(
+            estimator, working, sample.rows.offset, sample.default_target
+        )
         warn_beyond_range(linear.estimate, power, "area")
-        predictor = BoxCoxPredictor(linear, self._units, self._logs, power, rule)
+        predictor = BoxCoxPredictor(linear, replace(self._scale, power=power), self._logs, rule)
         return BoxCoxResults(self, predictor, method)
 
 
@@ -206,38 +208,19 @@ def _estimate_power(rule: PowerRule, logs: Array, name: str) -> float:
 def _restate(
     record: FitRecord, effects: EffectCovariance, predictor: BoxCoxPredictor, sample: Sample
 ) -> tuple[FitRecord, EffectCovariance]:
-    """Carry a record from the working scale to h(y + shift) = g^λ·working + h(g)."""
-    power, centre, design = predictor.power, predictor.units.centre, predictor.linear.design
-    unit, estimated = np.exp(power * centre), predictor.rule is not None
-    n_rows, restricted = len(sample.endog), predictor.linear.estimator.restricted
-    jacobian = float((power - 1) * predictor.data.logs.sum() - n_rows * centre)
-    effects = EffectCovariance(unit**2 * effects.matrix, unit**2 * effects.errors)
-    vcomp, errors = (
-        {k: unit**2 * v for k, v in d.items()} for d in (record.vcomp, record.vcomp_se)
-    )
-    random_effects = unit * record.random_effects
+    """Carry a record from the working scale to h(y + shift)."""
+    scale, constant = predictor.scale, predictor.base.design.constant
     if sample.rows.slopes is None:
-        vcomp = {"sigma2_v": effects.matrix[0, 0], **vcomp}
-        errors, random_effects = {"sigma2_v": effects.errors[0], **errors}, random_effects[:, 0]
-    params = unit * record.params
-    if design.constant is not None:
-        params += BOX_COX.from_log(np.array(centre), power) * design.constant
-    assert record.caic is not None
-    restated = dataclasses.replace(
-        record,
-        params=params,
-        cov_params=unit**2 * record.cov_params,
-        vcomp=vcomp,
-        vcomp_se=errors,
-        llf=record.llf + jacobian + restricted * design.p * power * centre,
-        full_llf=record.full_llf + jacobian,
-        n_parameters=record.n_parameters + estimated,
-        caic=record.caic - 2 * jacobian + 2 * estimated,
-        random_effects=random_effects,
-        boundary=_boundary(record, predictor),
-        notes=_notes(predictor),
-    )
-    return restated, effects
+        record = replace(
+            record,
+            vcomp={"sigma2_v": effects.matrix[0, 0], **record.vcomp},
+            vcomp_se={"sigma2_v": effects.errors[0], **record.vcomp_se},
+            random_effects=record.random_effects[:, 0],
+        )
+    record = record.transformed(scale, sample.endog, predictor.rule is not None, constant)
+    record = replace(record, boundary=_boundary(record, predictor), notes=_notes(predictor))
+    squared = scale.unit ** (2 * scale.power)
+    return record, EffectCovariance(squared * effects.matrix, squared * effects.errors)
 
 
 def _boundary(record: FitRecord, predictor: BoxCoxPredictor) -> str | None:
@@ -271,7 +254,7 @@ class BoxCoxResults(MixedResults):
     _working: FitRecord
 
     def __init__(self, model: BoxCoxMixed, predictor: BoxCoxPredictor, method: str) -> None:
-        working, effects = record_fit(predictor.linear, method)
+        working, effects = record_fit(predictor.base, method)
         record, effects = _restate(working, effects, predictor, model._sample)
         vars(self).update(_working=working)
         super().__init__(model, record, predictor, effects)
@@ -284,10 +267,14 @@ class BoxCoxResults(MixedResults):
     def _predict_rows(self, rows: Rows, position: Array) -> Array:
         working = linear_predictor(self._working, rows, position)
         warn_beyond_range(working, self.power, "row")
-        return self._predictor.units.response(working, self.power)
+        return self._predictor.scale.inverse(working)
+
+    def _unit_residuals(self) -> Array:
+        rows = self._sample.rows
+        return self._predictor.base.response - rows.offset - rows.exog @ self._working.params
 
     def _summary_facts(self) -> list[tuple[str, str]]:
-        rule, shift = self._predictor.rule, self._predictor.units.shift
+        rule, shift = self._predictor.rule, self._predictor.scale.shift
         source = "given" if rule is None else CRITERIA[rule.criterion]
         facts = [("Power", f"{self.power:.4g} ({source})")]
         return [*facts, ("Shift", f"{shift:g}")] if shift else facts

@@ -6,8 +6,9 @@ The working scale is h((y + shift)/g, λ), where g is a typical value of y + shi
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partialmethod
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
@@ -20,17 +21,17 @@ from saeformula.numerics.arrays import Array
 from saeformula.numerics.power import PULLS, PowerEstimate, Residuals, estimate_power
 from saeformula.numerics.quadrature import normal_expectation
 from saeformula.numerics.targets import Target
-from saeformula.numerics.transforms import BOX_COX, Power
-from saeformula.uncertainty import intervals, mse
+from saeformula.numerics.transforms import BOX_COX, Power, Scale
+from saeformula.uncertainty.blup import Blup
+from saeformula.uncertainty.capabilities import HasPivot, Resamples
 from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
     IntervalMethod,
     MseMethod,
-    MseTerms,
     Predictor,
+    Wrapper,
 )
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms
 
 # The ratio of the bootstrap MSE to the known-power one beyond which it is questioned.
 _INFLATION = 4
@@ -40,26 +41,8 @@ _LARGEST_ERROR = 1.5
 
 
 @dataclass(frozen=True)
-class Units:
-    """What is added to the response, and log g."""
-
-    shift: float
-    centre: float
-
-    def logs(self, response: Array) -> Array:
-        """Return log((y + shift)/g)."""
-        with np.errstate(divide="ignore"):
-            return np.log(response + self.shift) - self.centre
-
-    def response(self, working: Array, power: Power) -> Array:
-        """Return the y of values on the working scale; −shift or ∞ beyond its range."""
-        with np.errstate(over="ignore"):
-            return np.exp(BOX_COX.to_log(working, power) + self.centre) - self.shift
-
-
-@dataclass(frozen=True)
 class BoxCoxData:
-    """Every unit's `Units.logs`, (R, N). No fewer numbers are sufficient for λ."""
+    """Every unit's `Scale.logs`, (R, N). No fewer numbers are sufficient for λ."""
 
     logs: Array
 
@@ -136,38 +119,50 @@ class PowerRule:
         return self.follow(logs, found.power, best)[0]
 
 
-class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
-    """Predicts h⁻¹(μ, λ) by h⁻¹(μ̂, λ̂), where ``linear`` predicts μ on the working scale.
+@dataclass(frozen=True, eq=False)
+class BoxCoxPredictor(Wrapper, HasPivot[Any, Any], Resamples[Any, Any]):
+    """Predicts h⁻¹(μ, λ) by h⁻¹(μ̂, λ̂), where ``base`` predicts μ on the working scale.
 
     ``rule`` is ``None`` if the power is given.
     """
 
     reports_cmse = True
 
-    def __init__(
-        self,
-        linear: MixedPredictor,
-        units: Units,
-        logs: Array,
-        power: float,
-        rule: PowerRule | None,
-    ) -> None:
-        self.linear, self.units, self.power, self.rule = linear, units, power, rule
-        self.data, self.fit = BoxCoxData(logs[None]), BoxCoxFit(np.array([power]), linear.fit)
-        self.support = (0.0 - units.shift, np.inf)
+    base: MixedPredictor
+    scale: Scale
+    logs: Array
+    rule: PowerRule | None
 
-    def _around(self, linear: MixedPredictor) -> BoxCoxPredictor:
-        return BoxCoxPredictor(linear, self.units, self.data.logs[0], self.power, self.rule)
+    @property
+    def power(self) -> float:
+        """λ."""
+        return self.scale.power
 
-    def retarget(self, target: Target) -> BoxCoxPredictor:
-        """Point the same fit at other area means."""
-        other = self._around(self.linear.retarget(target))
-        warn_beyond_range(other.linear.estimate, self.power, "area")
+    @cached_property
+    def data(self) -> BoxCoxData:
+        return BoxCoxData(self.logs[None])
+
+    @cached_property
+    def fit(self) -> BoxCoxFit:
+        return BoxCoxFit(np.array([self.power]), self.base.fit)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        return 0.0 - self.scale.shift, np.inf
+
+    @property
+    def withheld(self) -> list[str]:
+        """The corrected interval takes the power as known."""
+        return ["interval_corrected"] * (self.rule is not None)
+
+    def at(self, target: Target) -> Self:
+        other = replace(self, base=self.base.at(target))
+        warn_beyond_range(other.base.estimate, self.power, "area")
         return other
 
     def _statistics(self, data: BoxCoxData, power: Array) -> MixedData:
         working = BOX_COX.from_log(data.logs, power[:, None])
-        return self.linear.design.reduce(working - self.linear.offset)
+        return self.base.design.reduce(working - self.base.offset)
 
     def refit(self, data: BoxCoxData) -> BoxCoxFit:
         """Estimate λ again, unless it is given. A replicate with no root stops at the limit."""
@@ -175,63 +170,59 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         if self.rule is not None:
             estimate, followed = self.rule.follow(data.logs, power, start)
             # The adjusted likelihood is zero at a singular Λ, where the search may have ended.
-            power, start = estimate.power, start if self.linear.estimator.adjustment else followed
+            power, start = estimate.power, start if self.base.estimator.adjustment else followed
         found = np.isfinite(power)
         power = np.where(found, power, self.power)
-        linear = self.linear.estimator.fit(self._statistics(data, power), start)
+        linear = self.base.estimator.fit(self._statistics(data, power), start)
         return BoxCoxFit(power, dataclasses.replace(linear, converged=linear.converged & found))
 
     @cached_property
     def _near_pole(self) -> Array:
         """Flags of the targets that a negative power often sends to infinity, (K,)."""
-        linear, fit = self.linear, self.fit.linear
+        linear, fit = self.base, self.fit.linear
         prior = ((fit.factor[0].T @ linear.d) ** 2).sum(axis=0) + linear.target.rest_noise
         high = fit.beta[0] @ linear.c + linear.target.rest.offset + 4 * np.sqrt(fit.scale * prior)
         return (self.power < 0) & BOX_COX.outside(np.maximum(high, linear.estimate), self.power)
 
     def _targets(self, working: Array, power: Array) -> Array:
         """Return h⁻¹. A stray replicate beyond the pole gets NaN, to be left out and counted."""
-        values = self.units.response(working, power[:, None])
+        values = replace(self.scale, power=power).inverse(working)
         return np.where(np.isinf(values) & ~self._near_pole, np.nan, values)
 
     def predict(self, fit: BoxCoxFit, data: BoxCoxData) -> Array:
         """Return h⁻¹ of the EBLUP."""
-        working = self.linear.predict(fit.linear, self._statistics(data, fit.power))
+        working = self.base.predict(fit.linear, self._statistics(data, fit.power))
         return self._targets(working, fit.power)
 
     def direct(self, data: BoxCoxData) -> Array:
         """Return h⁻¹ of the area means of h(y), at the observed power."""
-        means = self.linear.direct(self._statistics(data, self.fit.power))
-        return self.units.response(means, self.power)
+        means = self.base.direct(self._statistics(data, self.fit.power))
+        return self.scale.inverse(means)
 
     def _stretch(self, values: Array) -> Array:
         """Return the derivative of the response in the working scale, at responses ``values``."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.exp(self.units.centre + (1 - self.power) * self.units.logs(values))
+            return np.exp(-self.scale.log_jacobian(values))
 
     def direct_se(self) -> Array:
         """Carry the linear model's over by the delta method."""
-        return self.linear.direct_se() * self._stretch(self.direct(self.data)[0])
-
-    def direct_quantile(self, alpha: float) -> float:
-        """Return the linear model's."""
-        return self.linear.direct_quantile(alpha)
+        return self.base.direct_se() * self._stretch(self.direct(self.data)[0])
 
     def terms(self) -> MseTerms:
         """Carry the linear model's over by the delta method, with λ taken as known."""
-        terms, factor = self.linear.terms(), self._stretch(self.estimate) ** 2
+        terms, factor = self.base.terms(), self._stretch(self.estimate) ** 2
         return MseTerms(factor * terms.g1, factor * terms.g2, factor * terms.g3)
 
     @property
     def replicate_cells(self) -> int:
         """Replicates are drawn unit by unit."""
-        return self.linear.resample_cells
+        return self.base.resample_cells
 
     def _complete(
         self, fit: BoxCoxFit, effects: Array, errors: Array, rng: np.random.Generator
     ) -> tuple[BoxCoxData, Array]:
         """Build data and targets. An error that leaves the range of h is drawn again within it."""
-        linear, power = self.linear, fit.power[:, None]
+        linear, power = self.base, fit.power[:, None]
         means = linear.design.unit_means(fit.linear.beta, effects) + linear.offset
         working = means + errors
         outside = BOX_COX.outside(working, power)
@@ -252,24 +243,24 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         self, fit: BoxCoxFit, size: int, rng: np.random.Generator
     ) -> tuple[BoxCoxData, Array]:
         """Draw normal effects and errors."""
-        effects = self.linear.draw_effects(fit.linear, size, rng)
+        effects = self.base.draw_effects(fit.linear, size, rng)
         noise = rng.standard_normal((size, self.data.logs.shape[1]))
         return self._complete(fit, effects, np.sqrt(fit.linear.scale)[:, None] * noise, rng)
 
     def resample(self, size: int, rng: np.random.Generator) -> tuple[BoxCoxData, Array]:
         """Draw effects and errors from the residuals on the transformed scale."""
-        return self._complete(self.fit, *self.linear.draw_residuals(size, rng), rng)
+        return self._complete(self.fit, *self.base.draw_residuals(size, rng), rng)
 
     @cached_property
     def share_outside(self) -> float:
         """The share of the units' normal draws that fall outside the range of h."""
         if self.power == 0:
             return 0.0
-        fit, design = self.fit.linear, self.linear.design
+        fit, design = self.fit.linear, self.base.design
         means = design.unit_means(fit.beta, np.zeros((1, design.q, design.m)))[0]
         loadings = design.expand(design.effect_part(fit.factor[0].T[..., None] * np.ones(design.m)))
         spread = np.sqrt(fit.scale * (1 + (loadings**2).sum(axis=0)))
-        room = np.sign(self.power) * (means + self.linear.offset + 1 / self.power)
+        room = np.sign(self.power) * (means + self.base.offset + 1 / self.power)
         return float(ndtr(-room / spread).mean())
 
     def _report_redraws(self, plan: Plan) -> None:
@@ -305,22 +296,22 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         start = self.fit.linear.ratio
         error = self.rule.standard_error(self.data.logs, self.power, start)
         powers = self.power + np.array([-error, error])
-        linear = self.linear.estimator.fit(self._statistics(self.data, powers), start)
-        moved = self.units.logs(self.predict(BoxCoxFit(powers, linear), self.data))
+        linear = self.base.estimator.fit(self._statistics(self.data, powers), start)
+        moved = self.scale.logs(self.predict(BoxCoxFit(powers, linear), self.data))
         with np.errstate(invalid="ignore"):
-            logs = self.units.logs(self.estimate)
+            logs = self.scale.logs(self.estimate)
             moves = np.abs(moved - logs) * np.exp(self.power * logs)
         # The geometric mean, as one side can run towards a pole.
         return np.where(np.isfinite(moves) & linear.converged[:, None], moves, 0.0).prod(axis=0)
 
-    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """Take the linear model's conditional MSE, and the power's error, back through h⁻¹.
 
         Three Gauss-Hermite nodes follow the skewness, and leave out the far tail that holds the
         pole of a negative power. Near that pole they give at most twice the delta method's value.
         """
-        linear, every = self.linear, np.arange(len(self.estimate))
-        variance = linear.cmse_methods["analytic"](linear, every, plan) + self._power_error()
+        linear, every = self.base, np.arange(len(self.estimate))
+        variance = linear.cmse_analytic(every, plan) + self._power_error()
         with np.errstate(over="ignore", invalid="ignore"):
             squares = normal_expectation(
                 lambda working: (self._limit(working) - self.estimate) ** 2,
@@ -329,11 +320,6 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
                 3,
             )
             return np.fmin(squares, 2 * variance * self._stretch(self.estimate) ** 2)[targets]
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The error of an area grows with its level, which its own data pin down."""
-        return {"analytic": BoxCoxPredictor._analytic_cmse}
 
     def _report_inflation(self, values: Array) -> None:
         """Warn where the power's error swamps the rest, as a few far-off replicates then rule."""
@@ -350,15 +336,15 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
     def pivot(self, fit: BoxCoxFit, data: BoxCoxData, truth: Array) -> Array:
         """Return T = [h(target, λ̂) − μ̂]/√g1."""
         truth = np.nan_to_num(truth, nan=np.finfo(float).max)
-        working = BOX_COX.from_log(self.units.logs(truth), fit.power[:, None])
-        pivot = self.linear.pivot(fit.linear, self._statistics(data, fit.power), working)
+        working = BOX_COX.from_log(self.scale.logs(truth), fit.power[:, None])
+        pivot = self.base.pivot(fit.linear, self._statistics(data, fit.power), working)
         # A target at the pole ranks high, but must not make the quantiles infinite.
         at_pole = truth == np.finfo(float).max
         return np.clip(pivot, -1e100, np.where(at_pole, _PIVOT_AT_POLE, 1e100))
 
     def invert_pivot(self, quantile: Array) -> Array:
         """Return h⁻¹(μ̂ + quantile·√g1)."""
-        return self._limit(self.linear.invert_pivot(quantile))
+        return self._limit(self.base.invert_pivot(quantile))
 
     def _limit(self, working: Array) -> Array:
         """Return h⁻¹ of an interval's end, kept off the pole of a negative power.
@@ -366,50 +352,31 @@ class BoxCoxPredictor(Predictor[BoxCoxData, BoxCoxFit]):
         No true value lies beyond the pole, so the normal tail that reaches it is an artefact.
         There the limit's log is at most three times as far out as a straight line would put it.
         """
-        limit, centre = self.units.response(working, self.power), self.linear.estimate
+        limit, centre = self.scale.inverse(working), self.base.estimate
         if self.power >= 0:
             return limit
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             rise = 3 * (working - centre) / np.maximum(1 + self.power * centre, 0)
-            most = (self.estimate + self.units.shift) * np.exp(rise) - self.units.shift
+            most = (self.estimate + self.scale.shift) * np.exp(rise) - self.scale.shift
         return np.where(working > centre, np.fmin(limit, most), limit)
 
-    def _bootstrap_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_bootstrap(self, alpha: float, plan: Plan) -> Bounds:
         """Calibrate T, under an estimator that keeps g1 positive."""
-        adjusted = self._around(self.linear.adjusted())
+        adjusted = replace(self, base=self.base.adjusted())
         adjusted._report_redraws(plan)
-        return intervals.bootstrap(adjusted, alpha, plan)
+        return HasPivot.interval_bootstrap(adjusted, alpha, plan)
 
     def _back_transformed(self, alpha: float, plan: Plan, method: IntervalMethod) -> Bounds:
-        lower, upper = method(self.linear, alpha, plan)
+        lower, upper = method(self.base, alpha, plan)
         return self._limit(lower), self._limit(upper)
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """h⁻¹ of the EBLUP is not the conditional mean, so only the plain bootstraps apply."""
-        shared = {
-            "bootstrap": mse.bootstrap,
-            "double-bootstrap": mse.double_bootstrap,
-            "nonparametric": mse.nonparametric,
-        }
-        return {
-            name: partial(BoxCoxPredictor._resampled_mse, method=m) for name, m in shared.items()
-        }
+    # h⁻¹ of the EBLUP is not the conditional mean, so only the plain bootstraps apply.
+    mse_bootstrap = partialmethod(_resampled_mse, method=Predictor.mse_bootstrap)
+    mse_double_bootstrap = partialmethod(_resampled_mse, method=Predictor.mse_double_bootstrap)
+    mse_nonparametric = partialmethod(_resampled_mse, method=Resamples.mse_nonparametric)
 
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The corrected interval takes the power as known."""
-        back = BoxCoxPredictor._back_transformed
-        methods: dict[str, IntervalMethod] = {
-            "corrected": partial(back, method=intervals.corrected),
-            "bootstrap": BoxCoxPredictor._bootstrap_interval,
-            "mse": intervals.from_mse,
-            "naive": intervals.naive,
-            "direct": partial(back, method=intervals.direct),
-        }
-        if self.rule is not None:
-            del methods["corrected"]
-        return methods
+    interval_corrected = partialmethod(_back_transformed, method=Blup.interval_corrected)
+    interval_direct = partialmethod(_back_transformed, method=Predictor.interval_direct)
 
 
 def warn_beyond_range(working: Array, power: float, noun: str) -> None:

@@ -11,40 +11,11 @@ from scipy.special import ndtr
 from saeformula.models.ebp.indicators import POVERTY_ORDERS
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.quadrature import gauss_legendre
-from saeformula.numerics.transforms import Transform
+from saeformula.numerics.transforms import Scale
 
 # A normal variable lies further from its mean with probability 1e-17.
 _REACH = 8.5
 _NODES = 48
-
-
-@dataclass(frozen=True)
-class Scales:
-    """R transforms t = h((y + ``shift``)/``unit``; ``power``), whose parameters are each (R,).
-
-    Values have a leading axis of length R or 1, and at least one more.
-    """
-
-    transform: Transform
-    power: Array
-    shift: Array
-    unit: Array
-
-    def forward(self, y: Array) -> Array:
-        """Return t."""
-        shifted = (y + _leading(self.shift, y)) / _leading(self.unit, y)
-        return self.transform.forward(shifted, _leading(self.power, y))
-
-    def inverse(self, t: Array) -> Array:
-        """Return y. The result may be ``t`` itself."""
-        y = self.transform.inverse(t, _leading(self.power, t))
-        if (self.unit != 1).any():
-            y = y * _leading(self.unit, t)
-        return y - _leading(self.shift, t) if self.shift.any() else y
-
-
-def _leading(values: Array, like: Array) -> Array:
-    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 @dataclass(frozen=True)
@@ -61,7 +32,7 @@ class Law:
         The standard deviation of e, and the poverty line.
     """
 
-    scale: Scales
+    scale: Scale
     coefficients: Array
     effects: Array
     effect_sd: Array
@@ -93,7 +64,7 @@ def _of_units(by_area: Array, areas: Array) -> Array:
     return np.take(by_area, areas[:1] if (areas == areas[:1]).all() else areas, axis=1)
 
 
-def expected_response(scale: Scales, centre: Array, spread: Array) -> Array:
+def expected_response(scale: Scale, centre: Array, spread: Array) -> Array:
     """Return E y, for t ~ N(``centre``, ``spread``²), which broadcast to (R, n).
 
     It is NaN where a negative Box-Cox power puts the pole of h⁻¹ within reach.
@@ -116,7 +87,7 @@ def expected_response(scale: Scales, centre: Array, spread: Array) -> Array:
 
 
 def expected_poverty(
-    scale: Scales, centre: Array, spread: Array, line: Array, order: int
+    scale: Scale, centre: Array, spread: Array, line: Array, order: int
 ) -> list[Array]:
     """Return E[(1 − y/z)^α; y < z] for α = 0, ..., ``order``, at the lines z (R, 1)."""
     cut = (scale.forward(line) - centre) / spread
@@ -146,7 +117,7 @@ def expected_poverty(
 
 
 def _integrated_gaps(
-    scale: Scales, centre: Array, spread: Array, line: Array, cut: Array
+    scale: Scale, centre: Array, spread: Array, line: Array, cut: Array
 ) -> list[Array]:
     low, stop = _standard_limits(scale, centre, spread)[0], np.minimum(cut, _REACH)
     tail = -np.hypot(np.minimum(stop, 0), _REACH)
@@ -161,7 +132,7 @@ def _integrated_gaps(
     ]
 
 
-def _standard_limits(scale: Scales, centre: Array, spread: Array) -> list[Array]:
+def _standard_limits(scale: Scale, centre: Array, spread: Array) -> list[Array]:
     return [(end - centre) / spread for end in scale.transform.limits(scale.power[:, None])]
 
 
@@ -170,7 +141,7 @@ def _density(z: Array) -> Array:
 
 
 def _nodes(
-    scale: Scales, centre: Array, spread: Array, start: Array, stop: Array, at_edge: Array
+    scale: Scale, centre: Array, spread: Array, start: Array, stop: Array, at_edge: Array
 ) -> tuple[Array, Array]:
     """Return y and normal weights (R, n, nodes) for standard scores from ``start`` to ``stop``.
 
@@ -187,6 +158,6 @@ def _nodes(
     return y, _density(z) * (length * weights)
 
 
-def cells_per_unit(scale: Scales) -> int:
+def cells_per_unit(scale: Scale) -> int:
     """Return the size of the largest array that one unit's expectation needs."""
     return _NODES if scale.transform.has_power else 1

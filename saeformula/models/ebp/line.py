@@ -12,9 +12,9 @@ from scipy.special import ndtr
 
 from saeformula.errors import OptionError
 from saeformula.models.ebp.indicators import Evaluator, Indicator
-from saeformula.models.ebp.law import Scales
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.roots import find_roots
+from saeformula.numerics.transforms import Scale
 
 _PERCENTAGE = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 
@@ -49,7 +49,7 @@ class PovertyLine:
 
     def true(
         self,
-        scale: Scales,
+        scale: Scale,
         centres: Array,
         error_sd: Array,
         weights: Array,

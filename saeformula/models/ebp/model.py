@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from numbers import Integral
 from typing import Any, Self
 
@@ -11,27 +10,27 @@ import numpy as np
 import pandas as pd
 
 from saeformula.engines.oneway import record
+from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import DataWarning, EstimationError, OptionError, choose, first_few, warn
 from saeformula.inputs import checks, frames
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
+from saeformula.models.ebp.bootstrap import PovertyPredictor
 from saeformula.models.ebp.indicators import POVERTY_ORDERS, Indicator, read_indicators
 from saeformula.models.ebp.law import cells_per_unit
 from saeformula.models.ebp.line import PovertyLine
 from saeformula.models.ebp.predictor import NEGATIVE_POWER, BestPredictor
 from saeformula.models.ebp.scaling import Choice, Scaling
 from saeformula.models.ebp.survey import SurveyFit
-from saeformula.models.ner import nested_predictor
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.targets import Rows
 from saeformula.population.census import own_census, read_census
 from saeformula.population.means import which_table
 from saeformula.report.layout import Layout
+from saeformula.results.model import Model
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.results import SAEResults
 from saeformula.uncertainty.derived import Derived
-from saeformula.uncertainty.mse import AnyPredictor
 from saeformula.uncertainty.record import FitRecord
 from saeformula.uncertainty.resampling import Plan
 
@@ -154,19 +153,8 @@ class EmpiricalBest(Model):
 
 def _record(survey: SurveyFit, method: str, at_limit: bool) -> FitRecord:
     """Record the fit on the scale h(y + c), with likelihoods of the response itself."""
-    fit, scale, choice = (
-        record.record_fit(survey.linear, method),
-        survey.scale,
-        survey.scaling.choice,
-    )
-    power, unit, constant = scale.power[0], scale.unit[0], survey.scaling.constant
-    shifted = (survey.response + scale.shift[0]) / unit
-    jacobian = float((scale.transform.log_jacobian(shifted, power) - np.log(unit)).sum())
-    stretch, params = unit**power, fit.params
-    if constant is not None:
-        params = stretch * params + scale.transform.forward(unit, power) * constant
-    full_llf, n_estimated = fit.full_llf + jacobian, len(choice.estimated)
-    restricted = fit.llf + jacobian + len(params) * np.log(stretch)
+    choice, constant = survey.scaling.choice, survey.scaling.constant
+    fit = record.record_fit(survey.linear, method)
     notes = [
         "Coefficients and variances are on the transformed scale; likelihoods are of the response."
     ]
@@ -177,16 +165,7 @@ def _record(survey: SurveyFit, method: str, at_limit: bool) -> FitRecord:
         "the data do not determine the transform. Give `power` or `shift` as a number."
     )
     return dataclasses.replace(
-        fit,
-        params=params,
-        cov_params=stretch**2 * fit.cov_params,
-        vcomp={name: stretch**2 * value for name, value in fit.vcomp.items()},
-        vcomp_se={name: stretch**2 * value for name, value in fit.vcomp_se.items()},
-        llf=float(restricted) if method == "reml" else full_llf,
-        full_llf=full_llf,
-        n_parameters=fit.n_parameters + n_estimated,
-        caic=None if fit.caic is None else fit.caic - 2 * jacobian + 2 * n_estimated,
-        random_effects=stretch * fit.random_effects,
+        fit.transformed(survey.scale, survey.response, len(choice.estimated), constant),
         boundary=" ".join([ZERO_VARIANCE] * bool(fit.boundary) + [limit] * at_limit) or None,
         notes=tuple(notes if choice.transform.name != "none" else notes[1:]),
     )
@@ -200,9 +179,6 @@ def _layout(predictor: BestPredictor) -> Layout:
 
 class IndicatorPrediction(AreaPrediction):
     """An `AreaPrediction` with one column for each indicator."""
-
-    def _prediction(self, predictor: AnyPredictor, layout: Layout) -> IndicatorPrediction:
-        return IndicatorPrediction(predictor, layout)
 
     @property
     def _best(self) -> BestPredictor:
@@ -224,20 +200,6 @@ class IndicatorPrediction(AreaPrediction):
         errors = self._best.mc_error if self._predictor is self._best else exact
         return self._layout.label(errors, "mc_error")
 
-    def _mse(self, mse: Any, plan: Plan) -> Array:
-        if mse is None or isinstance(mse, str):
-            # Once and here, or each worker would sort the census for itself.
-            self._best.census.store.sort(plan.progress)
-        return super()._mse(mse, plan)
-
-    @functools.wraps(AreaPrediction.summary_frame)
-    def summary_frame(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        # A census bootstrap is slow, so one serves both the MSEs and the intervals.
-        best = self._best
-        predictor = best.sharing_draws() if self._predictor is best else self._predictor
-        sharing = IndicatorPrediction(predictor, self._layout)
-        return AreaPrediction.summary_frame(sharing, *args, **kwargs)
-
 
 class EmpiricalBestResults(IndicatorPrediction, SAEResults):
     """The fit of `EmpiricalBest`.
@@ -251,7 +213,7 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
     def __init__(self, model: EmpiricalBest, fit_record: FitRecord, survey: SurveyFit) -> None:
         vars(self).update(_survey=survey, _model=model)
         census = own_census(model._sample, self._coefficients)
-        predictor = BestPredictor(survey, census, read_indicators("mean"), PovertyLine(1.0))
+        predictor = PovertyPredictor(survey, census, read_indicators("mean"), PovertyLine(1.0))
         SAEResults.__init__(self, model, fit_record, predictor, _layout(predictor))
 
     @property
@@ -279,6 +241,9 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
         if not np.isfinite(means).all():
             raise EstimationError(f"The expected response is not finite. {NEGATIVE_POWER}.")
         return means
+
+    def _unit_residuals(self) -> Array:
+        return self._survey.linear.units.response - self._sample.rows.exog @ self._coefficients[1:]
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         choice = self._survey.scaling.choice
@@ -365,7 +330,7 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
             population = read_census(
                 self._sample, source, table, columns, pop_weights, self._coefficients, progress
             )
-        predictor = BestPredictor(self._survey, population, wanted, line, int(n_mc), plan)
+        predictor = PovertyPredictor(self._survey, population, wanted, line, int(n_mc), plan)
         # Computed now, while the table is as it was read and errors point at this call.
         _ = predictor.estimate
         return IndicatorPrediction(predictor, _layout(predictor))

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any
 
 import numpy as np
 
 from saeformula.errors import EstimationError, NotAvailableError, first_few
-from saeformula.models.ebp import bootstrap, simulation
+from saeformula.models.ebp import simulation
 from saeformula.models.ebp.direct import DirectEstimator
 from saeformula.models.ebp.indicators import POVERTY_ORDERS, Indicator, unit_values
 from saeformula.models.ebp.law import Law
@@ -19,16 +18,9 @@ from saeformula.models.ebp.line import PovertyLine
 from saeformula.models.ebp.survey import ScaledFit, SurveyFit
 from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.population.census import Census
-from saeformula.uncertainty import intervals, mse
-from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    Predictor,
-    normal_quantile,
-)
+from saeformula.uncertainty.predictor import Predictor
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, normal_quantile
 
 SERIAL = Plan(n_boot=2, seed=(0,), n_jobs=1, progress=False)
 NEGATIVE_POWER = (
@@ -38,14 +30,14 @@ NEGATIVE_POWER = (
 
 
 @dataclass(frozen=True)
-class Responses:
+class SurveyDraws:
     """Replicates ``y`` (R, N) of the survey, and the seed of their Monte Carlo predictions."""
 
     y: Array
     seed: int = 0
 
 
-class BestPredictor(Predictor[Responses, ScaledFit]):
+class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
     """E[indicator | survey] at the fitted parameters (Molina and Rao 2010).
 
     The K targets run through the ``indicators`` within each domain. ``plan`` seeds the Monte
@@ -63,7 +55,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
     ) -> None:
         self.survey, self.census, self.indicators = survey, census, indicators
         self._line, self._n_mc, self._plan = line, n_mc, plan
-        self.data, self.fit = Responses(survey.response[None], plan.seed[0]), survey.fit
+        self.data, self.fit = SurveyDraws(survey.response[None], plan.seed[0]), survey.fit
         self._additive = np.array([one.is_additive for one in indicators])
         self._kinds = [one.kind for one in indicators if one.is_additive]
         self._others = [one for one in indicators if not one.is_additive]
@@ -74,7 +66,6 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         )
         self.threshold = float(self._lines(self.data)[0])
         self.support = self._support()
-        self.kept_pivots: dict[Plan, list[Array]] | None = None
 
     @cached_property
     def _observed_moments(self) -> Array:
@@ -119,7 +110,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
             )
         raise EstimationError(f"The {indicator.name!r} of {where} is not finite. {cause}.")
 
-    def _lines(self, data: Responses) -> Array:
+    def _lines(self, data: SurveyDraws) -> Array:
         return self._line.estimated(data.y, self._weights)
 
     def _observed(self, y: Array) -> simulation.Observed:
@@ -162,7 +153,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         complete = (seen >= census.mass * (1 - 1e-12))[domain]
         return np.where(complete, y, survey.reweighted(law, y))
 
-    def _predict(self, fit: ScaledFit, data: Responses, line: Array, plan: Plan) -> Array:
+    def _predict(self, fit: ScaledFit, data: SurveyDraws, line: Array, plan: Plan) -> Array:
         """Return the estimates and their Monte Carlo errors, (2, R, K)."""
         law = self.survey.posterior(fit, data.y, self.census.position, line)
         data = replace(data, y=self._as_if_unweighted(law, data.y))
@@ -178,17 +169,17 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
             values[0][..., self._additive] = self._expected(law, data.y, plan)
         return values.reshape(2, len(law.line), -1)
 
-    def predict(self, fit: ScaledFit, data: Responses) -> Array:
+    def predict(self, fit: ScaledFit, data: SurveyDraws) -> Array:
         """Return the estimates; NaN where one is not finite."""
-        return _finite_or_nan(self._predict(fit, data, self._lines(data), SERIAL)[0])
+        return finite_or_nan(self._predict(fit, data, self._lines(data), SERIAL)[0])
 
-    def refit(self, data: Responses) -> ScaledFit:
+    def refit(self, data: SurveyDraws) -> ScaledFit:
         """Fit the transform and the model."""
         return self.survey.refit(data.y)
 
     def simulate(
         self, fit: ScaledFit, size: int, rng: np.random.Generator
-    ) -> tuple[Responses, Array]:
+    ) -> tuple[SurveyDraws, Array]:
         """Draw surveys and whole populations that share their area effects and sampled units."""
         survey, census = self.survey, self.census
         m, position = survey.linear.model.m, census.position.copy()
@@ -200,27 +191,7 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         line = self._line.true(fit.scale, centres, error_sd, self._weights, rng)
         law = survey.law(fit, effects[:, position], np.zeros((1, len(position))), line)
         truth_seed, seed = rng.integers(2**63, size=2).tolist()
-        return Responses(y, seed), self._truth(law, y, truth_seed)
-
-    def conditional_errors(self, size: int, rng: np.random.Generator) -> mse.Replicates:
-        """Return (θ̂* − θ*)² with the survey held as it is (after Booth and Hobert 1998).
-
-        θ* is drawn from its law given the survey. θ̂* uses the survey too, but with the parameters
-        and the poverty line estimated from a simulated one.
-        """
-        survey, fit, y = self.survey, self.fit, np.repeat(self.data.y, size, axis=0)
-        effects = np.sqrt(fit.linear.sigma2_v) * rng.standard_normal((size, survey.linear.model.m))
-        other, centres = survey.draw(fit, effects, rng)
-        error_sd = np.broadcast_to(np.sqrt(fit.linear.scale), size)
-        line = self._line.true(fit.scale, centres, error_sd, self._weights, rng)
-        given = survey.posterior(fit, self.data.y, self.census.position, line[:1])
-        drawn = given.effects + given.effect_sd * rng.standard_normal((size, given.effects.size))
-        truth_seed, seed = rng.integers(2**63, size=2).tolist()
-        law = survey.law(fit, drawn, 0 * given.effect_sd, line)
-        truth = self._truth(law, self._as_if_unweighted(law, y), truth_seed)
-        refit, lines = survey.refit(other), self._lines(Responses(other))
-        estimates = _finite_or_nan(self._predict(refit, Responses(y, seed), lines, SERIAL)[0])
-        return refit.converged, [(estimates - truth) ** 2]
+        return SurveyDraws(y, seed), self._truth(law, y, truth_seed)
 
     def _truth(self, law: Law, y: Array, truth_seed: int) -> Array:
         """Draw the indicators (R, K) of populations with known effects and sampled units ``y``."""
@@ -237,9 +208,9 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         truth, n_additive = np.empty(drawn.shape), len(self._kinds)
         truth[..., self._additive] = self._means(drawn[..., :n_additive], y, line)
         truth[..., ~self._additive] = drawn[..., n_additive:]
-        return _finite_or_nan(truth.reshape(size, -1))
+        return finite_or_nan(truth.reshape(size, -1))
 
-    def direct(self, data: Responses) -> Array:
+    def direct(self, data: SurveyDraws) -> Array:
         """Return the weighted indicators of each domain's sampled units."""
         return self.sample_only.estimates(data.y, self._lines(data)).reshape(len(data.y), -1)
 
@@ -251,10 +222,10 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
         """Return the with-replacement standard errors."""
         return self._direct_se
 
-    def _direct_interval(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_direct(self, alpha: float, plan: Plan) -> Bounds:
         """Give the headcount Wilson's interval: its standard error is 0 where nobody is poor."""
         shape = self._size, len(self.indicators)
-        lower, upper = (end.reshape(shape) for end in intervals.direct(self, alpha, plan))
+        lower, upper = (end.reshape(shape) for end in super().interval_direct(alpha, plan))
         centres = self.direct(self.data).reshape(shape)
         for k, indicator in enumerate(self.indicators):
             if indicator.kind == "headcount":
@@ -287,31 +258,13 @@ class BestPredictor(Predictor[Responses, ScaledFit]):
             return None
         return super().headline_mse() if np.isfinite(self._observed_moments).all() else None
 
-    def sharing_draws(self) -> Self:
-        """Return a copy whose bootstrap interval may reuse the replicates of its bootstrap MSE."""
-        other = copy.copy(self)
-        other.kept_pivots = {}
-        return other
+    def prepare(self, plan: Plan) -> None:
+        self.census.store.sort(plan.progress)
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """There is no analytic MSE."""
-        return {"bootstrap": bootstrap.mse, "double-bootstrap": mse.double_bootstrap}
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """One bootstrap serves every area."""
-        return {"bootstrap": bootstrap.cmse}
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The bootstrap interval follows the skewness of the errors, which the others do not."""
-        return {
-            "bootstrap": bootstrap.interval,
-            "mse": intervals.from_mse,
-            "direct": BestPredictor._direct_interval,
-        }
+    def linear_model(self) -> Any:
+        return self.survey.linear
 
 
-def _finite_or_nan(values: Array) -> Array:
+def finite_or_nan(values: Array) -> Array:
+    """Mark infinite values, so that their replicates are left out and counted."""
     return np.where(np.isfinite(values), values, np.nan)

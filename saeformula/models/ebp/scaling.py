@@ -10,19 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from saeformula.engines.oneway.estimators import Likelihood
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import DataError, DataWarning, OptionError, choose, count, warn
 from saeformula.inputs.sample import Sample
-from saeformula.models.ebp.law import Scales
 from saeformula.numerics.arrays import Array
-from saeformula.numerics.power import (
-    LARGEST_POWER,
-    Residuals,
-    estimate_power,
-    follow,
-    nested_residuals,
-)
-from saeformula.numerics.transforms import BOX_COX, TRANSFORMS, PowerTransform, Transform
+from saeformula.numerics.power import LARGEST_POWER, Residuals, estimate_power, follow
+from saeformula.numerics.transforms import BOX_COX, TRANSFORMS, PowerTransform, Scale, Transform
 
 CRITERIA = ("ml", "skewness")
 _STEP = 1e-5
@@ -93,7 +87,7 @@ class Choice:
 
 
 class Scaling:
-    """Gives the `Scales` of responses on the design of ``sample``.
+    """Gives the `Scale` of responses on the design of ``sample``.
 
     Attributes
     ----------
@@ -115,7 +109,7 @@ class Scaling:
             if totals @ totals > len(sample.codes) * (1 - 1e-9):
                 self.constant = self._units.model.basis @ totals
 
-    def fit(self, y: Array, start: Scales | None = None) -> tuple[Scales, Array]:
+    def fit(self, y: Array, start: Scale | None = None) -> tuple[Scale, Array]:
         """Return the scales of ``y`` (R, N), and flags of those that stopped at a limit.
 
         A search that failed leaves NaN. It begins at the power of ``start``, if that is given.
@@ -136,7 +130,7 @@ class Scaling:
             log_y, log_unit = self._logs(y + np.where(np.isnan(shift), 1 - y.min(), shift)[:, None])
             power, unit = self._power(log_y, first), np.exp(log_unit)
             at_limit = at_limit | ((np.abs(power) == LARGEST_POWER) & ("power" in choice.estimated))
-        return Scales(choice.transform, power, shift, unit), at_limit
+        return Scale(choice.transform, power, shift, unit), at_limit
 
     @property
     def _residuals(self) -> Residuals:
@@ -173,3 +167,21 @@ class Scaling:
             slope = np.exp(jacobian(log_y, power) + log_y)
             pull = ((bend - weighted * slope) * (gap / shifted)).mean(axis=1)
         return np.where(failed, np.nan, pull)
+
+
+def nested_residuals(units: UnitStatistics, offset: Array | float = 0.0) -> Residuals:
+    """Return the `Residuals` of the nested error model on the design of ``units``, by ML."""
+    model = units.model
+    estimator = Likelihood(model, restricted=False)
+
+    def residuals(responses: Array, rows: Array) -> tuple[Array, Array]:
+        net = responses - offset
+        data = units.reduce(net)
+        fit = estimator.fit(data)
+        beta, ratio = np.where(fit.converged[:, None], fit.beta, np.nan), fit.ratio[:, None]
+        regression = beta @ model.x.T
+        resid = net - regression[:, units.codes] - beta @ units.deviations.T
+        effects = ratio / (ratio + model.d) * (data.means - regression)
+        return resid, (resid - effects[:, units.codes]) / fit.scale[:, None]
+
+    return residuals

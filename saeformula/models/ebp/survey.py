@@ -10,17 +10,18 @@ from scipy.special import ndtr, ndtri
 from saeformula.engines.oneway.estimators import OneWayFit
 from saeformula.engines.oneway.likelihood import OneWayData
 from saeformula.engines.oneway.nested import NestedErrorPredictor
-from saeformula.models.ebp.law import Law, Scales
+from saeformula.models.ebp.law import Law
 from saeformula.models.ebp.scaling import Scaling
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
+from saeformula.numerics.transforms import Scale
 
 
 @dataclass(frozen=True)
 class ScaledFit:
     """The transforms, and the nested error fits on their scales."""
 
-    scale: Scales
+    scale: Scale
     linear: OneWayFit
     converged: Array
 
@@ -34,7 +35,7 @@ class SurveyFit:
 
     scaling: Scaling
     linear: NestedErrorPredictor
-    scale: Scales
+    scale: Scale
     response: Array
     offset: Array
     weights: Array
@@ -48,16 +49,16 @@ class SurveyFit:
         """Return 1 for the offset, then β, (R, 1 + p)."""
         return np.column_stack([np.ones(len(fit.beta)), fit.beta @ self.linear.model.basis.T])
 
-    def statistics(self, scale: Scales, y: Array) -> tuple[OneWayData, Array]:
+    def statistics(self, scale: Scale, y: Array) -> tuple[OneWayData, Array]:
         """Reduce ``y`` on its scale, and flag the replicates for which that can be done."""
         net = scale.forward(y) - self.offset
         good = np.isfinite(net).all(axis=1)
         net[~good] = self.linear.units.response
         return self.linear.reduce(net), good
 
-    def refit(self, y: Array) -> ScaledFit:
-        """Estimate the transform again, where it was estimated, and then the model."""
-        scale = self.scaling.fit(y, self.scale)[0]
+    def refit(self, y: Array, scale: Scale | None = None) -> ScaledFit:
+        """Estimate the transform again, unless a ``scale`` is given, and then the model."""
+        scale = scale or self.scaling.fit(y, self.scale)[0]
         data, good = self.statistics(scale, y)
         linear = self.linear.refit(data)
         return ScaledFit(scale, linear, good & linear.converged)

@@ -8,29 +8,26 @@ That is exact for up to two distinct η in a bin, and otherwise within about 1e-
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saeformula.engines.counts.families import Binomial, CountFamily
-from saeformula.engines.counts.marginal import Cells
+from saeformula.engines.counts.marginal import CountRows
 from saeformula.errors import DataError, DataWarning, first_few, warn
-from saeformula.inputs import frames, labels
-from saeformula.inputs.design import Design
+from saeformula.inputs import frames
 from saeformula.inputs.sample import Sample
 from saeformula.inputs.terms import complete_column
 from saeformula.models.glmm.predictor import Estimation, RateTarget
 from saeformula.models.shared.count_checks import is_fractional
 from saeformula.numerics.arrays import Array, group_sums
-from saeformula.population import means as population
 from saeformula.population import plausibility
-from saeformula.population.batches import LabelBook, add_rows, map_batches
-from saeformula.progress import with_progress
+from saeformula.population.means import locate_areas, require_population_covers_sample
+from saeformula.population.reducer import Sums, UnitReader, Units, reduce_units
 
 _BIN_WIDTH = 0.25
-# A key is area·_BINS + bin, with bin 0 at the far negative end of any η that exp can take.
-_BINS = 2**13
 _SURVEY_AS_CENSUS = (
     "`census` is exactly as large as the sample in every area, so the estimates are the sample's "
     "own rates, with no error. Pass the whole population, not the survey."
@@ -41,20 +38,15 @@ _SURVEY_AS_CENSUS = (
 class _Binner:
     """Sums n·(1, d, d², d³, x) by area and bin, with d the distance of η from the bin's edge."""
 
-    design: Design
     family: CountFamily
     size_column: str | None
-    weights: str | None
     table: str
     basis: Array
     beta: Array
 
     def _sizes(self, batch: pd.DataFrame) -> Array:
-        counts = np.ones(len(batch))
-        if self.weights is not None:
-            counts = population.unit_counts(batch, self.weights, self.table)
         if self.size_column is None:
-            return counts
+            return np.ones(len(batch))
         name = f"Column {self.size_column!r} of `{self.table}`"
         size = frames.as_numbers(complete_column(batch, self.size_column, self.table), name)
         bad = ~np.isfinite(size) | (size < 0)
@@ -65,13 +57,10 @@ class _Binner:
                 f"{name} is no valid {self.family.size_meaning} in rows "
                 f"{first_few(batch.index[bad])}. Correct the values, or round them."
             )
-        return size * counts
+        return size
 
-    def __call__(self, batch: pd.DataFrame) -> tuple[pd.Index, Array, Array]:
-        (codes, areas), rows = (
-            self.design.areas(batch, self.table),
-            self.design.rows(batch, self.table),
-        )
+    def __call__(self, units: Units) -> Sums:
+        batch, rows = units.frame, units.rows
         x = rows.exog @ self.basis
         bins, d = np.divmod(x @ self.beta + rows.offset, _BIN_WIDTH)
         wild = np.abs(bins) * _BIN_WIDTH > 300
@@ -80,16 +69,12 @@ class _Binner:
                 f"The rows {first_few(batch.index[wild])} of `{self.table}` have covariates far "
                 "beyond the sample's. Check their units, and look for codes such as 9999."
             )
-        cell, keys = pd.factorize(
-            codes.astype(np.int64) * _BINS + bins.astype(np.int64) + _BINS // 2
-        )
-        values = (
-            np.column_stack([np.ones(len(d)), d, d * d, d * d * d, x]) * self._sizes(batch)[:, None]
-        )
-        return areas, keys, group_sums(values, cell, len(keys))
+        size = self._sizes(batch) * units.weights
+        values = np.column_stack([np.ones(len(d)), d, d * d, d * d * d, x]) * size[:, None]
+        return Sums.of([units.area, pd.Index(bins).factorize()], partial(group_sums, values))
 
 
-def _stand_ins(binner: _Binner, codes: Array, bins: Array, sums: Array, n_areas: int) -> Cells:
+def _stand_ins(binner: _Binner, codes: Array, bins: Array, sums: Array, n_areas: int) -> CountRows:
     """Return the Gauss rule of each bin, weighted by its size."""
     size, means = sums[:, 0], sums[:, 1:] / sums[:, :1]
     mean, x = means[:, 0], means[:, 3:]
@@ -104,32 +89,10 @@ def _stand_ins(binner: _Binner, codes: Array, bins: Array, sums: Array, n_areas:
     offset = (bins * _BIN_WIDTH + mean + steps - x @ binner.beta).ravel()
     used = weight > 0
     source = np.tile(np.arange(len(size)), 2)[used]
-    return Cells(binner.family, x[source], offset[used], weight[used], codes[source], n_areas)
+    return CountRows(binner.family, x[source], offset[used], weight[used], codes[source], n_areas)
 
 
-def _read_cells(sample: Sample, binner: _Binner, source: Any) -> tuple[pd.Index, Cells]:
-    design, table = sample.design, binner.table
-    columns = [
-        *design.area_columns,
-        *design.columns,
-        *filter(None, [binner.size_column, binner.weights]),
-    ]
-    area_book, key_book, sums = LabelBook(), LabelBook(), np.zeros((0, 4 + len(binner.beta)))
-    parts = map_batches(binner, source, columns, table, population.text_columns(sample))
-    for areas, keys, part in with_progress(parts, f"reading {table}"):
-        keys = area_book.add(areas)[keys // _BINS] * _BINS + keys % _BINS
-        sums = add_rows(sums, key_book.add(pd.Index(keys)), part)
-    areas, filled = area_book.labels(table), sums[:, 0] > 0
-    labels.warn_of_lookalikes(areas)
-    order = labels.sort_order(areas)
-    codes, bins = np.divmod(key_book.labels(table).to_numpy()[filled], _BINS)
-    cells = _stand_ins(
-        binner, np.argsort(order)[codes], bins - _BINS // 2, sums[filled], len(areas)
-    )
-    return areas[order], cells
-
-
-def _less_sample(cells: Cells, sample: Cells, position: Array) -> Cells:
+def _less_sample(cells: CountRows, sample: CountRows, position: Array) -> CountRows:
     """Take the sampled rows out of a census, by giving them negative weights."""
     owner = np.full(sample.n_areas, -1)
     owner[position[position >= 0]] = np.flatnonzero(position >= 0)
@@ -143,7 +106,7 @@ def _less_sample(cells: Cells, sample: Cells, position: Array) -> Cells:
     )
 
 
-def _require_sample_within(rest: Cells, params: Array, areas: pd.Index) -> None:
+def _require_sample_within(rest: CountRows, params: Array, areas: pd.Index) -> None:
     """Refuse a census that, less its sample, has a rate outside the range."""
     effects = np.sqrt(params[0, -1]) * np.tile([-2.0, 0.0, 2.0], (rest.n_areas, 1, 1))
     rate, whole = (
@@ -172,12 +135,16 @@ def read_census(
             "of a column that both tables have."
         )
     family = estimation.cells.family
-    source, weights = population.with_weights(source, pop_weights, table)
-    binner = _Binner(sample.design, family, size_column, weights, table, basis, params[0, :-1])
-    areas, cells = _read_cells(sample, binner, source)
-    position = population.locate_areas(sample, areas, table)
+    other = () if size_column is None else (size_column,)
+    reader, source = UnitReader.open(sample, source, table, pop_weights, other=other)
+    binner = _Binner(family, size_column, table, basis, params[0, :-1])
+    sums = reduce_units(reader, source, binner)
+    (areas, bins), filled = sums.labels, sums.values[:, 0] > 0
+    area, place = sums.codes[:, filled]
+    cells = _stand_ins(binner, area, bins.to_numpy()[place], sums.values[filled], len(areas))
+    position = locate_areas(sample, areas, table)
     n, size = estimation.area_size[position], np.bincount(cells.codes, cells.weight, len(areas))
-    if size_column is None and weights is None:
+    if size_column is None and pop_weights is None:
         plausibility.warn_of_counted_cells(sample, source, table, position, size)
     if table == "nonsample":
         size = size + n
@@ -187,7 +154,7 @@ def read_census(
         cells = _less_sample(cells, estimation.cells, position)
     size = np.round(size) if isinstance(family, Binomial) else size
     size = np.where(np.abs(size - n) < 1e-9 * n, n, size)
-    population.require_population_covers_sample(areas, size, n, table)
+    require_population_covers_sample(areas, size, n, table)
     share = np.divide(1, size - n, out=np.zeros(len(n)), where=size > n)
     rest = replace(cells, weight=cells.weight * share[cells.codes])
     _require_sample_within(rest, params, areas)

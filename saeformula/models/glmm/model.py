@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from saeformula.engines.counts.families import COUNT_FAMILIES
-from saeformula.engines.counts.marginal import Cells
-from saeformula.engines.counts.rates import RateResults
+from saeformula.engines.counts.marginal import CountRows
 from saeformula.errors import MethodWarning, OptionError, choose, warn
 from saeformula.inputs import checks, frames
 from saeformula.inputs.formula import parse_formula
 from saeformula.inputs.sample import Level, Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
 from saeformula.models.glmm.census import read_census
 from saeformula.models.glmm.predictor import Estimation, GlmmPredictor, RateTarget
 from saeformula.models.shared.count_checks import read_totals, require_finite_maximum
+from saeformula.models.shared.rates import RateResults
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.inverses import invert_information
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows
 from saeformula.population.means import Population, which_table
 from saeformula.report.layout import Layout, area_layout
+from saeformula.results.model import Model
 from saeformula.results.prediction import AreaPrediction
 from saeformula.uncertainty.record import FitRecord
 
@@ -135,7 +135,7 @@ class GeneralizedLinearMixed(Model):
         """The name of the sampling distribution."""
         return self._family.name
 
-    def _merged(self) -> tuple[Cells, Array]:
+    def _merged(self) -> tuple[CountRows, Array]:
         """Pool the rows of an area that have the same covariates, and append an empty area."""
         sample, m = self._sample, len(self._sample.areas)
         table = pd.DataFrame(np.column_stack([sample.codes, sample.rows.table()]))
@@ -143,7 +143,9 @@ class GeneralizedLinearMixed(Model):
         one = np.append(np.unique(cell, return_index=True)[1], 0)
         size, total = (np.bincount(cell, v, len(one)) for v in (self._size, self._total))
         rows, codes = sample.rows[one], np.append(sample.codes[one[:-1]], m)
-        return Cells(self._family, rows.exog @ self._basis, rows.offset, size, codes, m + 1), total
+        return CountRows(
+            self._family, rows.exog @ self._basis, rows.offset, size, codes, m + 1
+        ), total
 
     def fit(self, method: str = "ml") -> GlmmResults:
         """Estimate β and σv² by maximum likelihood, the only ``method``."""
@@ -152,7 +154,9 @@ class GeneralizedLinearMixed(Model):
         cells, m = estimation.cells, len(self._sample.areas)
         whole = estimation.area_size[cells.codes]
         shares = np.divide(cells.weight, whole, out=np.ones(len(whole)), where=whole > 0)
-        own = Cells(cells.family, cells.x[:-1], cells.offset[:-1], shares[:-1], cells.codes[:-1], m)
+        own = CountRows(
+            cells.family, cells.x[:-1], cells.offset[:-1], shares[:-1], cells.codes[:-1], m
+        )
         predictor = GlmmPredictor(estimation, RateTarget(np.arange(m), own))
         layout = area_layout(self._sample, self._sample.areas, np.arange(m))
         return GlmmResults(
@@ -178,20 +182,16 @@ class GeneralizedLinearMixed(Model):
             )
             warn(notes[0], MethodWarning)
         effects = estimation.effects(peak.params, estimation.data)
-        return FitRecord(
-            method="ml",
-            params=self._basis @ peak.params[0, :-1],
-            cov_params=self._basis @ cov @ self._basis.T,
-            vcomp={"sigma2_v": variance},
-            vcomp_se={"sigma2_v": se},
-            llf=llf,
+        return FitRecord.of(
+            "ml",
+            self._basis,
+            peak.params[0, :-1],
+            cov,
+            {"sigma2_v": (variance, se)},
+            converged,
             full_llf=llf,
-            n_parameters=peak.params.shape[1],
-            caic=None,
-            converged=converged,
             random_effects=np.sqrt(variance) * effects.mean(effects.u)[:-1, 0],
-            shrinkage=None,
-            boundary=ZERO_VARIANCE if variance == 0 and converged else None,
+            boundary=None if variance else ZERO_VARIANCE,
             notes=notes,
         )
 
@@ -215,7 +215,7 @@ class GlmmResults(RateResults):
 
     def _predict_population(self, population: Population) -> AreaPrediction:
         model, rows, n = self.model, population.target.rest, len(population.areas)
-        cells = Cells(
+        cells = CountRows(
             model._family, rows.exog @ model._basis, rows.offset, np.ones(n), np.arange(n), n
         )
         return self._aimed_at(RateTarget(population.target.position, cells), population.areas)

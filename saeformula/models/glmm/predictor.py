@@ -10,7 +10,7 @@ import numpy as np
 from saeformula.engines.counts import search
 from saeformula.engines.counts.empirical_bayes import Totals
 from saeformula.engines.counts.families import Binomial, CountFamily
-from saeformula.engines.counts.marginal import Cells, Effects, Integrand, MarginalLikelihood
+from saeformula.engines.counts.marginal import CountRows, Effects, Integrand, MarginalLikelihood
 from saeformula.engines.counts.rates import Distribution, RatePredictor
 from saeformula.engines.counts.tabulated import (
     GRID,
@@ -21,9 +21,10 @@ from saeformula.engines.counts.tabulated import (
 from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.numerics.covariance import psd_factor
 from saeformula.numerics.quadrature import gauss_hermite
-from saeformula.uncertainty import mse, resampling
-from saeformula.uncertainty.predictor import CmseMethod, MseMethod
+from saeformula.uncertainty import resampling
+from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import bias_corrected
 
 NODE_COUNTS = (9, 15, 25, 41, 71, 121)
 _QUADRATURE_ERROR = 1e-6
@@ -47,7 +48,7 @@ class RateTarget:
     """
 
     position: Array
-    rest: Cells
+    rest: CountRows
     rest_size: Array | None = None
 
 
@@ -58,7 +59,7 @@ class Estimation:
     a larger one would change nothing.
     """
 
-    def __init__(self, cells: Cells, total: Array) -> None:
+    def __init__(self, cells: CountRows, total: Array) -> None:
         self.cells, self.data = cells, Totals(total[None])
         family, seen = cells.family, cells.weight > 0
         self.area_size = np.bincount(cells.codes, cells.weight)
@@ -252,24 +253,24 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         variance += self._coefficient_variance(centre, np.tensordot(weights, cov, 1))
         return self._with_sample(self._tabulate(centre[None]).with_moments(mean, variance))
 
-    def _variances_and_gaps(self, size: int, rng: np.random.Generator) -> mse.Replicates:
+    def _variances_and_gaps(self, size: int, rng: np.random.Generator) -> Replicates:
         data, _ = self.simulate(self.fit, size, rng)
         fit = self.refit(data)
         best, variance = self.moments(self.fit, data)
         again = self.posterior_variance(fit, self.simulate(fit, size, rng)[0])
         return fit.converged, [variance, again, (self.predict(fit, data) - best) ** 2]
 
-    def _bootstrap_bc(self, plan: Plan) -> Array:
-        """Do as `mse.bootstrap_bc`, where g1 has no closed form.
+    def mse_bootstrap_bc(self, plan: Plan) -> Array:
+        """Do as `HasOracle.mse_bootstrap_bc`, where g1 has no closed form.
 
         It is the mean of the posterior variance, so one more draw from each refit estimates it.
         """
         g1, again, gap = resampling.replicate_means(
             self._variances_and_gaps, plan, self.replicate_cells
         )
-        return mse.bias_corrected(g1, again - g1) + gap
+        return bias_corrected(g1, again - g1) + gap
 
-    def _reweighted(self, size: int, rng: np.random.Generator) -> mse.Replicates:
+    def _reweighted(self, size: int, rng: np.random.Generator) -> Replicates:
         fit = self.refit(self.simulate(self.fit, size, rng)[0])
         own, fitted = (
             self._own(self.estimation.effects(f.params, self.data)) for f in (fit, self.fit)
@@ -278,8 +279,8 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         weight = np.exp(own.log_likelihood - fitted.log_likelihood).T
         return fit.converged, [weight, weight * variance, weight * (mean - self.estimate) ** 2]
 
-    def _conditional_bootstrap(self, targets: Array, plan: Plan) -> Array:
-        """Do as `mse.conditional_bootstrap_bc`, with one set of refits for all areas.
+    def cmse_bootstrap_bc(self, targets: Array, plan: Plan) -> Array:
+        """Do as `HoldsFixed.cmse_bootstrap_bc`, with one set of refits for all areas.
 
         Holding an area's data fixed shifts the refits by V·s, with s its score. To second order,
         so does weighting them by its likelihood.
@@ -289,7 +290,7 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         )
         mean_variance, gap = ((part / means[0])[targets] for part in means[1:])
         variance = self.posterior_variance(self.fit, self.data)[0, targets]
-        return mse.bias_corrected(variance, mean_variance - variance) + gap
+        return bias_corrected(variance, mean_variance - variance) + gap
 
     @property
     def replicate_cells(self) -> int:
@@ -297,20 +298,6 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         cells, rest = self.estimation.cells, self.target.rest
         n_areas = max(cells.n_areas, rest.n_areas)
         return len(cells.codes) + len(rest.codes) + n_areas * self.estimation.n_nodes
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The bootstraps."""
-        return {
-            "bootstrap-bc": GlmmPredictor._bootstrap_bc,
-            "bootstrap": mse.bootstrap,
-            "double-bootstrap": mse.double_bootstrap,
-        }
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The bootstrap only."""
-        return {"bootstrap-bc": GlmmPredictor._conditional_bootstrap}
 
     def headline_mse(self) -> tuple[Array, str] | None:
         """A summary bootstraps only a small sample."""

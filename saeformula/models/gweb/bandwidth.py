@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from saeformula.engines.counts.conjugate import GlobalPredictor, log_likelihoods
 from saeformula.errors import DataError
-from saeformula.models.conjugate import GlobalPredictor, log_likelihoods
 from saeformula.models.gweb.local import LocalFitter
 from saeformula.models.gweb.neighborhoods import Neighborhoods
 from saeformula.progress import with_progress

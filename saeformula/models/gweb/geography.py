@@ -98,7 +98,7 @@ class Points(Geography):
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(cdist(sphere[rows], sphere) / 2, 1))
 
 
-class Table(Geography):
+class DistanceTable(Geography):
     """The user's own distances, such as travel times. Row i holds those from area i."""
 
     unit = "units of distances"
@@ -161,7 +161,7 @@ def read_geography(
     if neighbors is not None:
         return Graph(read_neighbors(neighbors, sample).matrix, len(sample.areas))
     if distances is not None:
-        return Table(_read_matrix(distances, sample))
+        return DistanceTable(_read_matrix(distances, sample))
     axes = coordinate_arguments(coords).values()
     names = [axis if isinstance(axis, str) else getattr(axis, "name", None) for axis in axes]
     order = [1, 0] if _name_degrees(names[::-1]) else [0, 1]

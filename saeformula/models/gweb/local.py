@@ -8,16 +8,17 @@ from functools import partial
 import numpy as np
 
 from saeformula.engines.counts import search
+from saeformula.engines.counts.conjugate import GlobalPredictor
 from saeformula.engines.counts.empirical_bayes import EmpiricalBayes, Priors, Totals
 from saeformula.engines.counts.families import CountFamily
-from saeformula.engines.counts.likelihood import Likelihood
-from saeformula.models.conjugate import GlobalPredictor
-from saeformula.models.gweb.neighborhoods import Batch, Neighborhoods
+from saeformula.engines.counts.likelihood import CountLikelihood
+from saeformula.models.gweb.neighborhoods import Neighborhoods, Windows
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import matvec, trace_product
-from saeformula.uncertainty import mse, resampling
-from saeformula.uncertainty.predictor import CmseMethod
+from saeformula.uncertainty import resampling
+from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import bias_corrected
 
 # A standard error of 10 on the log or logit scale says nothing: the counts are separated.
 _USELESS_VARIANCE = 100.0
@@ -53,14 +54,14 @@ class LocalFitter:
     def __init__(self, whole: GlobalPredictor, neighborhoods: Neighborhoods) -> None:
         self.whole, self.neighborhoods, self.areas = whole, neighborhoods, whole.areas
 
-    def likelihood(self, batch: Batch, total: Array) -> Likelihood:
+    def likelihood(self, batch: Windows, total: Array) -> CountLikelihood:
         """Return a problem for each centre in each replicate, from ``total`` (R, C, L)."""
         copies = (1 if len(batch.centres) == 1 else len(total), 1)
         members, weights = np.tile(batch.members, copies), np.tile(batch.weights, copies)
         return self.areas.likelihood(members, weights, total.reshape(-1, total.shape[2]))
 
     def _solve(
-        self, batch: Batch, total: Array, start: Array, tolerance: float
+        self, batch: Windows, total: Array, start: Array, tolerance: float
     ) -> tuple[Array, Array, Array]:
         """Return the parameters, η variances and flags of sound fits, each (R, C, ...)."""
         areas, shape = self.areas, total.shape[:2]
@@ -155,23 +156,18 @@ class LocalPredictor(EmpiricalBayes):
             tau[:, at], weights[:, at] = nodes.params[..., -1].T, nodes.weights.T
         return Priors(eta, variance, tau, priors.converged), weights
 
-    def _held_fixed(self, targets: Array, size: int, rng: np.random.Generator) -> mse.Replicates:
+    def _held_fixed(self, targets: Array, size: int, rng: np.random.Generator) -> Replicates:
         data, _ = self.simulate(self.fit, size, rng)
         fits = self.fitter.fit(data, self.local.params[0], given=self.aim[targets])
         mean, variance = self.moments(self.fitter.priors(fits), self.data)
         return fits.converged, [variance[:, targets], (mean - self.estimate)[:, targets] ** 2]
 
-    def _conditional_bootstrap(self, targets: Array, plan: Plan) -> Array:
+    def cmse_bootstrap_bc(self, targets: Array, plan: Plan) -> Array:
         """An area's estimate needs only its own local fit, so one set of draws serves all."""
         replicate = partial(self._held_fixed, targets)
         means = resampling.replicate_means(replicate, plan, self.replicate_cells, "conditional MSE")
         variance = self.posterior_variance(self.fit, self.data)[0, targets]
-        return mse.bias_corrected(variance, means[0] - variance) + means[1]
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The bootstrap only."""
-        return {"bootstrap-bc": LocalPredictor._conditional_bootstrap}
+        return bias_corrected(variance, means[0] - variance) + means[1]
 
     @property
     def replicate_cells(self) -> int:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from saeformula.engines.counts.conjugate import area_facts, global_record
 from saeformula.errors import (
     DataError,
     MethodWarning,
@@ -22,19 +23,14 @@ from saeformula.errors import (
 from saeformula.inputs import checks, frames
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
 from saeformula.inputs.terms import complete_column
-from saeformula.models.conjugate import (
-    ConjugateModel,
-    ConjugateResults,
-    global_record,
-    with_area_facts,
-)
+from saeformula.models.conjugate import ConjugateModel, ConjugateResults
 from saeformula.models.gweb.bandwidth import CRITERIA, cross_validate
 from saeformula.models.gweb.geography import Points, coordinate_arguments, read_geography
 from saeformula.models.gweb.local import LocalPredictor
 from saeformula.models.gweb.neighborhoods import Neighborhoods, fewest_neighbors
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Target
-from saeformula.population.means import Population, read_population, read_rows, which_table
+from saeformula.population.means import Population, read_population, read_rows
 from saeformula.report.layout import area_layout
 from saeformula.results.prediction import AreaPrediction
 
@@ -211,7 +207,7 @@ class LocalResults(ConjugateResults):
                 "more than chance and the covariates explain, so their estimates are the local "
                 "regression's. The fit is valid, and the default intervals allow for a finite nu."
             )
-        record = with_area_facts(global_record(predictor.fitter.whole), predictor)
+        record = replace(global_record(predictor.fitter.whole), **area_facts(predictor))
         record = replace(record, n_parameters=n_parameters, boundary=boundary, notes=tuple(notes))
         super().__init__(model, record, predictor)
 
@@ -261,7 +257,7 @@ class LocalResults(ConjugateResults):
     def _aimed_at(self, population: Population, frame: pd.DataFrame, table: str) -> LocalPredictor:
         """Fit around the new areas too. ``frame`` has a row for each of the population's."""
         fitter, new = self._predictor.fitter, population.target.position < 0
-        whole, neighborhoods = fitter.whole.aimed_at(population), fitter.neighborhoods
+        whole, neighborhoods = fitter.whole.at(population), fitter.neighborhoods
         if not new.any():
             return LocalPredictor(whole, neighborhoods)
         known = neighborhoods.geography
@@ -280,19 +276,7 @@ class LocalResults(ConjugateResults):
         _report_fallbacks(_treatments(predictor)[known.n :], population.areas[new])
         return predictor
 
-    def get_prediction(
-        self,
-        means: Any = None,
-        popsize: Any = None,
-        census: Any = None,
-        nonsample: Any = None,
-        *,
-        pop_weights: Any = None,
-    ) -> AreaPrediction:
-        """Estimate the areas of ``means``, one row each. A new area needs its ``coords``."""
-        table, source = which_table(means, popsize, census, nonsample, pop_weights)
-        if table is None:
-            return super().get_prediction()
+    def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
         population = read_population(self._sample, table, source, popsize)
         frame = frames.as_frame(source, table)
         layout = area_layout(self._sample, population.areas, population.target.position)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saeformula.engines.counts.likelihood import KERNEL_CELLS, Areas
+from saeformula.engines.counts.likelihood import KERNEL_CELLS, CountAreas
 from saeformula.models.gweb.geography import Geography
 from saeformula.numerics.arrays import Array
 
@@ -17,13 +17,13 @@ _MARGIN = np.sqrt(2)
 _BATCH_CELLS = 2**17
 
 
-def fewest_neighbors(areas: Areas) -> int:
+def fewest_neighbors(areas: CountAreas) -> int:
     """Return how many other sampled areas a local fit rests on, at the least."""
     return NEIGHBORS_PER_PARAMETER * (areas.x.shape[1] + 1)
 
 
 @dataclass(frozen=True)
-class Batch:
+class Windows:
     """The sampled areas ``members`` (C, L) around ``centres`` (C,). Padding has no weight."""
 
     centres: Array
@@ -50,7 +50,7 @@ class Neighborhoods:
     bandwidth: float = np.inf
 
     @classmethod
-    def around(cls, areas: Areas, geography: Geography) -> Neighborhoods:
+    def around(cls, areas: CountAreas, geography: Geography) -> Neighborhoods:
         """Measure how far each area must reach."""
         nearest = geography.kth_nearest(fewest_neighbors(areas), areas.sampled)
         return cls(geography, areas.sampled, _MARGIN * nearest)
@@ -69,7 +69,7 @@ class Neighborhoods:
         """Each area's own bandwidth, (n,)."""
         return np.maximum(self.bandwidth, self.least_radius)
 
-    def batches(self, copies: int = 1, centres: Array | None = None) -> Iterator[Batch]:
+    def batches(self, copies: int = 1, centres: Array | None = None) -> Iterator[Windows]:
         """Yield the neighbourhoods of ``centres``, or all, leaving islands out.
 
         A batch holds those of like size, and few enough that ``copies`` of it stay small.
@@ -92,4 +92,4 @@ class Neighborhoods:
                 chosen, waiting = np.split(waiting, [min(alike, room)])
                 slots, filled = np.arange(width), counts[chosen, None]
                 at = starts[chosen, None] + np.minimum(slots, filled - 1)
-                yield Batch(rows[chosen], members[at], weights[at] * (slots < filled))
+                yield Windows(rows[chosen], members[at], weights[at] * (slots < filled))

@@ -9,7 +9,7 @@ from saeformula.engines.blocks.predictor import BlockPredictor
 from saeformula.engines.blocks.terms import BlockTarget, MatrixTerms, diagonal_matrices, transposed
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import trace_product
-from saeformula.uncertainty.predictor import normal_quantile
+from saeformula.uncertainty.terms import normal_quantile
 
 # Relative to the bound. An axis this short has a correction so large that it ends at the bound.
 _SHORTEST_AXIS = 1e-14

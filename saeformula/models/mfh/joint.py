@@ -14,9 +14,11 @@ from saeformula.errors import DataError, NotAvailableError, OptionError, choose,
 from saeformula.models.mfh import ellipsoids
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.inverses import invert_positive
+from saeformula.report.estimates import check_alpha
 from saeformula.report.layout import Layout
-from saeformula.results.prediction import AreaPrediction, check_alpha
-from saeformula.uncertainty import mse, resampling
+from saeformula.results.prediction import AreaPrediction
+from saeformula.uncertainty import resampling
+from saeformula.uncertainty.predictor import AnyPredictor, Replicates
 from saeformula.uncertainty.resampling import Plan
 
 _REGIONS = {"corrected": ellipsoids.corrected, "naive": ellipsoids.naive}
@@ -132,8 +134,8 @@ class PredictionRegion:
 
 
 def _error_products(
-    predictor: mse.AnyPredictor, width: int, size: int, rng: np.random.Generator
-) -> mse.Replicates:
+    predictor: AnyPredictor, width: int, size: int, rng: np.random.Generator
+) -> Replicates:
     data, truth = predictor.simulate(predictor.fit, size, rng)
     fit = predictor.refit(data)
     error = (predictor.predict(fit, data) - truth).reshape(size, -1, width)
@@ -142,9 +144,6 @@ def _error_products(
 
 class MultivariatePrediction(AreaPrediction):
     """An `AreaPrediction` of several responses, with their joint uncertainty."""
-
-    def _prediction(self, predictor: mse.AnyPredictor, layout: Layout) -> AreaPrediction:
-        return MultivariatePrediction(predictor, layout)
 
     def _block_predictor(self, what: str, remedy: str) -> BlockPredictor:
         if not isinstance(self._predictor, BlockPredictor):
@@ -199,7 +198,7 @@ class MultivariatePrediction(AreaPrediction):
             return np.concatenate([getattr(terms, name) for terms in parts])
         matrices = np.concatenate([t.g1 + t.g2 + 2 * t.g3 - t.bias for t in parts])
         each = np.arange(self._layout.width)
-        matrices[:, each, each] = mse.analytic(predictor, plan).reshape(-1, len(each))
+        matrices[:, each, each] = predictor.mse_analytic(plan).reshape(-1, len(each))
         return matrices
 
     def pred_region(self, alpha: float = 0.05, method: str = "corrected") -> PredictionRegion:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from saeformula.engines.blocks.estimators import METHODS, Moments, UnstructuredLikelihood
+from saeformula.engines.blocks.estimators import METHODS, MomentEstimator, UnstructuredLikelihood
 from saeformula.engines.blocks.likelihood import BlockData, BlockModel
 from saeformula.engines.blocks.moments import UnstructuredMoments
 from saeformula.engines.blocks.predictor import BlockPredictor
@@ -24,13 +24,14 @@ from saeformula.inputs.responses import (
     stack_rows,
 )
 from saeformula.inputs.sample import Sample
-from saeformula.models.base import Model
 from saeformula.models.mfh.joint import MultivariatePrediction
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows, at_positions
-from saeformula.population.means import read_population, read_rows, which_table
+from saeformula.population.means import read_population, read_rows
 from saeformula.report.layout import Layout
+from saeformula.results.model import Model
+from saeformula.results.prediction import AreaPrediction
 from saeformula.results.results import SAEResults
 
 
@@ -151,12 +152,13 @@ class MultivariateFayHerriot(Model):
         if method == "moment":
             _require_moments(moments.df, names)
         estimator = (
-            Moments(self._blocks, moments)
+            MomentEstimator(self._blocks, moments)
             if method == "moment"
             else UnstructuredLikelihood(self._blocks, moments, restricted=method == "reml")
         )
         target = self._target(parts[0].codes, [part.rows for part in parts])
-        predictor = BlockPredictor(estimator, self._data, self._offsets, target)
+        fit = estimator.fit(self._data, several_starts=True)
+        predictor = BlockPredictor(estimator, self._data, fit, self._offsets, target)
         cov_re = self._structure.effect_cov(predictor.fit.params)[0]
         effects = predictor.effects(predictor.fit, self._data)[0]
         own_weight = diagonal(cov_re @ predictor.fit.precision[0])
@@ -224,6 +226,9 @@ class MultivariateResults(MultivariatePrediction, SAEResults):
     def _by_area(self, values: Array, name: str) -> pd.DataFrame:
         return self._layout.label(values, name)
 
+    def _regression_fit(self) -> Array:
+        return self.fittedvalues.to_numpy() - self.random_effects.to_numpy()
+
     @property
     def cov_re(self) -> pd.DataFrame:
         """Ψ, the covariance matrix of the area effects. `vcomp` is its upper triangle."""
@@ -256,32 +261,12 @@ class MultivariateResults(MultivariatePrediction, SAEResults):
         """The responses less `fittedvalues`; NaN where a response is missing."""
         return self.predict().rsub(self._model.endog)
 
-    def get_prediction(
-        self,
-        means: Any = None,
-        popsize: Any = None,
-        census: Any = None,
-        nonsample: Any = None,
-        *,
-        pop_weights: Any = None,
-    ) -> MultivariatePrediction:
-        """Estimate every response for the areas of ``means``, new ones included.
-
-        Parameters
-        ----------
-        means : table, optional
-            One row per area, with the area column and the covariates of all formulas.
-        popsize, census, nonsample
-            Refused, as an area-level model has no units.
-        """
-        name, source = which_table(means, popsize, census, nonsample, pop_weights)
-        if name is None:
-            return MultivariatePrediction(self._predictor, self._layout)
+    def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
         model = self._model
-        found = [read_population(part, name, source, popsize) for part in model._responses.parts]
+        found = [read_population(part, table, source, popsize) for part in model._responses.parts]
         target = model._target(found[0].target.position, [one.target.rest for one in found])
-        layout = model._layout(found[0].areas, target, frames.as_frame(source, name))
-        return MultivariatePrediction(self._predictor.aimed_at(target), layout)
+        layout = model._layout(found[0].areas, target, frames.as_frame(source, table))
+        return MultivariatePrediction(self._predictor.at(target), layout)
 
 
 mfh = MultivariateFayHerriot.from_formula

@@ -16,7 +16,7 @@ from saeformula.inputs.checks import require_areas
 from saeformula.numerics.arrays import Array
 from saeformula.results.results import SAEResults
 from saeformula.uncertainty import resampling
-from saeformula.uncertainty.mse import Replicates
+from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.record import FitRecord
 from saeformula.uncertainty.resampling import Plan
 
@@ -124,17 +124,15 @@ def record_fit(
     ratio = float(fit.ratio[0]), float(np.sqrt(likelihood.ratio_variance(fit)[0]))
     parameters = {"lambda": ratio, **(vcomp or {})}
     edges = [text for text in (ZERO_RATIO if ratio[0] == 0 else None, boundary) if text]
-    return FitRecord(
-        method="ml",
-        params=basis @ fit.beta[0],
-        cov_params=basis @ likelihood.covariance(fit)[0] @ basis.T,
-        vcomp={name: pair[0] for name, pair in parameters.items()},
-        vcomp_se={name: pair[1] for name, pair in parameters.items()},
-        llf=float(fit.loglike[0]),
+    return FitRecord.of(
+        "ml",
+        basis,
+        fit.beta[0],
+        likelihood.covariance(fit)[0],
+        parameters,
+        fit.converged[0],
         full_llf=float(fit.loglike[0]),
         n_parameters=predictor.design.p + 1 + n_variance_parameters,
-        caic=None,
-        converged=bool(fit.converged[0]),
         random_effects=predictor.effects(fit, predictor.data)[0],
         shrinkage=predictor.shrinkage(fit.ratio)[0],
         boundary=" ".join(edges) or None,

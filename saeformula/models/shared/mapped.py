@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from saeformula.engines.sar.estimator import Estimator
-from saeformula.engines.sar.likelihood import SarModel
-from saeformula.engines.sar.predictor import Cells, SarData, SarPredictor
+from saeformula.engines.sar.estimator import SarEstimator
+from saeformula.engines.sar.likelihood import SarModel, Solution
+from saeformula.engines.sar.predictor import SarData, SarFit, SarPredictor
 from saeformula.engines.sar.process import Autoregression
-from saeformula.engines.sar.within import Within
+from saeformula.engines.sar.within import Periods
 from saeformula.errors import DataWarning, count, first_few, warn
 from saeformula.inputs import checks, frames, labels
 from saeformula.inputs.neighbors import Neighbors, read_neighbors
-from saeformula.models.base import Model
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
-from saeformula.numerics.targets import Rows
+from saeformula.numerics.targets import Rows, Target
+from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 from saeformula.uncertainty.record import FitRecord
 
@@ -62,7 +63,7 @@ class MappedModel(Model):
         self._origin = x[sampled].T @ response[sampled]
         self._x, self._y = grid(x), grid(response - x @ self._origin)
         self._centre = grid(sample.rows.offset + x @ self._origin)
-        self._within = Within(grid(variances, np.nan), steps, n_over_time)
+        self._within = Periods(grid(variances, np.nan), steps, n_over_time)
         self._require_enough_areas()
 
     def _require_enough_areas(self) -> None:
@@ -78,9 +79,10 @@ class MappedModel(Model):
             "Use fewer area-level terms",
         )
 
-    def _cells(self, area: Array, period: Array, rows: Rows) -> Cells:
+    def _target(self, area: Array, period: Array | int, rows: Rows) -> Target:
         exog = rows.exog @ self._basis
-        return Cells(area, period, exog, rows.offset + exog @ self._origin)
+        target = Target.infinite(area, Rows(exog, rows.offset + exog @ self._origin))
+        return replace(target, period=period)
 
     def _on_map(self, areas: pd.Index, position: Array, table: str) -> Array:
         """Complete the ``position`` of ``areas`` in the sample with the map's other areas."""
@@ -105,29 +107,24 @@ class MappedModel(Model):
 
     def _fit(self, method: str) -> tuple[FitRecord, SarPredictor]:
         sample, data = self._sample, SarData(self._y[None])
-        estimator = Estimator(SarModel(self._process, self._within, self._x, method == "reml"))
-        cells = self._cells(sample.codes, self._period, sample.rows)
-        predictor = self._predictor_class(
-            estimator, data, self._centre, cells, *estimator.fit(data.y)
-        )
+        estimator = SarEstimator(SarModel(self._process, self._within, self._x, method == "reml"))
+        psi, found = estimator.fit(data.y)
+        fit = SarFit(Solution(estimator.model, psi, data.y), found)
+        target = self._target(sample.codes, self._period, sample.rows)
+        predictor = self._predictor_class(estimator, data, fit, self._centre, target)
         solution, psi, basis = predictor.solution, predictor.fit.psi[0], self._basis
-        full_llf = float(solution.loglike(restricted=False)[0])
-        restricted_llf = float(solution.loglike(restricted=True)[0] + np.linalg.slogdet(basis)[1])
-        converged = bool(predictor.fit.converged[0])
-        record = FitRecord(
-            method=method,
-            params=basis @ (self._origin + solution.beta[0]),
-            cov_params=basis @ solution.cov[0] @ basis.T,
-            vcomp=dict(zip(_NAMES, psi.tolist(), strict=False)),
-            vcomp_se={},
-            llf=restricted_llf if method == "reml" else full_llf,
-            full_llf=full_llf,
-            n_parameters=len(basis) + len(psi),
+        record = FitRecord.of(
+            method,
+            basis,
+            self._origin + solution.beta[0],
+            solution.cov[0],
+            {name: (value, np.nan) for name, value in zip(_NAMES, psi, strict=False)},
+            found[0],
+            full_llf=float(solution.loglike(restricted=False)[0]),
+            restricted_llf=solution.loglike(restricted=True)[0] if method == "reml" else None,
             caic=_conditional_aic(predictor),
-            converged=converged,
             random_effects=solution.area_effects[0, : len(sample.areas)],
-            shrinkage=None,
-            boundary=self._boundary(psi, estimator.at_edge(psi)) if converged else None,
+            boundary=self._boundary(psi, estimator.at_edge(psi)),
             notes=self._notes(),
         )
         return record, predictor

@@ -10,16 +10,16 @@ import pandas as pd
 
 from saeformula.engines.slopes.likelihood import MixedGls
 from saeformula.engines.slopes.predictor import MixedPredictor
-from saeformula.engines.slopes.statistics import MixedDesign, slope_names, slopes_of
+from saeformula.engines.slopes.statistics import MixedDesign, slope_names
 from saeformula.errors import DataError, first_few
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
-from saeformula.models.base import Model
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.covariance import congruence_jacobian, upper_triangle
-from saeformula.numerics.targets import Rows, at_positions
+from saeformula.numerics.targets import Rows, at_positions, slopes_of
+from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
-from saeformula.uncertainty.mse import AnyPredictor
+from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.record import FitRecord
 
 
@@ -68,28 +68,27 @@ def record_fit(predictor: MixedPredictor, method: str) -> tuple[FitRecord, Effec
     ratio, scale, covariance = fit.ratio[0], float(fit.scale[0]), predictor.moments[0]
     effects = ratio @ gls.pull[0]
     full_llf = float(gls.loglike(fit.scale, False)[0])
-    restricted_llf = float(gls.loglike(fit.scale, True)[0] + np.linalg.slogdet(design.basis)[1])
+    restricted_llf = gls.loglike(fit.scale, True)[0]
 
     # Vaida and Blanchard (2005): the fit given the effects, charged the hat matrix's trace.
     trace = design.p + (ratio * (gls.zwz - gls.lost)[0].sum(axis=-1)).sum()
     conditional_rss = gls.rss[0] - (effects * gls.pull[0]).sum()
     deviance = len(design.codes) * np.log(2 * np.pi * scale) + conditional_rss / scale
-    converged, rank = bool(fit.converged[0]), int(fit.factor[0].any(axis=0).sum())
-    record = FitRecord(
-        method=method,
-        params=design.basis @ fit.beta[0],
-        cov_params=design.basis @ fit.cov[0] @ design.basis.T,
-        vcomp={"sigma2_e": scale},
-        vcomp_se={"sigma2_e": np.sqrt(covariance[-1, -1])},
-        llf=restricted_llf if predictor.estimator.restricted else full_llf,
+    record = FitRecord.of(
+        method,
+        design.basis,
+        fit.beta[0],
+        fit.cov[0],
+        {"sigma2_e": (scale, np.sqrt(covariance[-1, -1]))},
+        fit.converged[0],
         full_llf=full_llf,
+        restricted_llf=restricted_llf if predictor.estimator.restricted else None,
         n_parameters=design.p + len(covariance),
         caic=float(deviance + 2 * (trace + 1)),
-        converged=converged,
         random_effects=(design.slope_basis @ effects).T,
         # Only a lone random intercept makes the estimate a weighted mean.
         shrinkage=gls.w[0, 0, 0] if design.q == design.r == 1 else None,
-        boundary=_boundary(rank, design.q) if converged else None,
+        boundary=_boundary(int(fit.factor[0].any(axis=0).sum()), design.q),
     )
     factor, jacobian = design.slope_basis @ fit.factor[0], congruence_jacobian(design.slope_basis)
     errors = np.sqrt(np.diag(jacobian @ covariance[:-1, :-1] @ jacobian.T))

@@ -9,12 +9,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from saeformula.engines.oneway.areas import AREA_METHODS, AreaStatistics
 from saeformula.engines.oneway.record import record_fit
 from saeformula.errors import DataError, MethodWarning, NotAvailableError, choose, warn
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models import fh as fay_herriot
-from saeformula.models.base import Model
 from saeformula.models.transformed_fh.power import (
     LARGEST_POWER,
     PowerPredictor,
@@ -24,13 +23,11 @@ from saeformula.models.transformed_fh.power import (
 from saeformula.models.transformed_fh.predictor import KINDS, TransformedPredictor
 from saeformula.models.transformed_fh.risk import risk_methods
 from saeformula.numerics.arrays import Array
-from saeformula.numerics.backtransform import Scale
 from saeformula.numerics.targets import Rows, Target
-from saeformula.numerics.transforms import TRANSFORMS
-from saeformula.report.layout import Layout
+from saeformula.numerics.transforms import TRANSFORMS, Scale
+from saeformula.results.model import Model
 from saeformula.results.prediction import AreaPrediction
 from saeformula.results.results import SAEResults
-from saeformula.uncertainty.mse import AnyPredictor
 from saeformula.uncertainty.record import FitRecord
 from saeformula.uncertainty.resampling import Plan
 
@@ -38,7 +35,7 @@ _NO_SUCH_METHOD = {
     "obp": "it minimises a squared error on the transformed scale, not on the response's",
     "hb": "use predictor='hb', which integrates over the coefficients",
 }
-METHODS = tuple(name for name in fay_herriot.METHODS if name not in _NO_SUCH_METHOD)
+METHODS = tuple(name for name in AREA_METHODS if name not in _NO_SUCH_METHOD)
 
 
 class TransformedFayHerriot(Model):
@@ -159,7 +156,7 @@ class TransformedFayHerriot(Model):
                 # At 0 and 1 the delta method sees no error, so take Jeffreys' estimate there.
                 y = np.where(y % 1 == 0, (y + 2 * given) / (1 + 4 * given), y)
             errors = np.sqrt(given) / np.exp(scale.log_jacobian(y))
-        statistics = fay_herriot.AreaStatistics(sample, scale.forward(sample.endog), variances)
+        statistics = AreaStatistics(sample, scale.forward(sample.endog), variances)
         return TransformedPredictor(statistics.predictor(method), scale, self._kind, errors)
 
     def fit(self, method: str = "reml") -> TransformedResults:
@@ -179,8 +176,10 @@ class TransformedFayHerriot(Model):
             at_power = partial(self._at_power, "pr")
             search = anchored_power if self._by_delta_method else likeliest_power
             power, error = search(at_power, direct)
+            at_power = partial(self._at_power, method, power)
+            fixed = at_power(power)
             predictor: TransformedPredictor = PowerPredictor(
-                partial(self._at_power, method, power), power, error
+                fixed.base, fixed.scale, fixed.kind, fixed.errors, at_power, error
             )
         else:
             predictor = self._at_power(method, 0.0, 0.0)
@@ -188,9 +187,8 @@ class TransformedFayHerriot(Model):
 
     def _record(self, predictor: TransformedPredictor, method: str) -> FitRecord:
         """Record the linear fit, with the likelihood of y in place of that of h(y)."""
-        record = record_fit(predictor.linear, method)
-        terms = predictor.scale.log_jacobian(self.endog[self._sample.sampled])
-        jacobian, powers = float(terms[np.isfinite(terms)].sum()), int(self._transform.has_power)
+        powers, direct = int(self._transform.has_power), self.endog[self._sample.sampled]
+        record = record_fit(predictor.base, method).transformed(predictor.scale, direct, powers)
         notes = [
             "Coefficients and sigma2_v are on the transformed scale.",
             "The sampling variances belong to this scale, so the likelihood and AIC compare only "
@@ -204,14 +202,7 @@ class TransformedFayHerriot(Model):
                 "skewed to the right. Consider sae.fh."
             )
             warn(notes[-1], MethodWarning)
-        return replace(
-            record,
-            llf=record.llf + jacobian,
-            full_llf=record.full_llf + jacobian,
-            n_parameters=record.n_parameters + powers,
-            caic=None if record.caic is None else record.caic - 2 * jacobian + 2 * powers,
-            notes=tuple(notes),
-        )
+        return replace(record, notes=tuple(notes))
 
 
 def _check_range(sample: Sample, transform: str, by_delta_method: bool) -> None:
@@ -241,9 +232,6 @@ def _check_range(sample: Sample, transform: str, by_delta_method: bool) -> None:
 
 class TransformedPrediction(AreaPrediction):
     """An `AreaPrediction` of positive quantities, which also has `risk`."""
-
-    def _prediction(self, predictor: AnyPredictor, layout: Layout) -> TransformedPrediction:
-        return TransformedPrediction(predictor, layout)
 
     def risk(
         self,
@@ -286,7 +274,7 @@ class TransformedResults(TransformedPrediction, SAEResults):
         return self._predictor.scale.power
 
     def _predict_rows(self, rows: Rows, position: Array) -> Array:
-        return self._predictor.retarget(Target.infinite(position, rows)).estimate
+        return self._predictor.at(Target.infinite(position, rows)).estimate
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         predictor = self._predictor

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,10 @@ from saeformula.engines.oneway.likelihood import OneWayData
 from saeformula.errors import MethodWarning, warn
 from saeformula.models.transformed_fh.predictor import TransformedPredictor
 from saeformula.numerics.arrays import Array, take
+from saeformula.numerics.power import follow
 from saeformula.numerics.roots import find_roots
-from saeformula.numerics.targets import Target
 from saeformula.numerics.transforms import DUAL_POWER
-from saeformula.uncertainty import mse
-from saeformula.uncertainty.predictor import CmseMethod, IntervalMethod, MseMethod, MseTerms
+from saeformula.uncertainty.terms import MseTerms
 
 LARGEST_POWER = 2.0
 # Replicates choose among powers a third of a standard error apart, out to four. The rounding
@@ -37,16 +36,16 @@ AnchoredPower = Callable[[float, float], TransformedPredictor]
 
 def _transformed(fixed: TransformedPredictor, direct: Array) -> OneWayData:
     """Return the statistics of the fitted areas' direct estimates (R, m)."""
-    return OneWayData(fixed.scale.forward(direct) - fixed.linear._offsets, fixed.data.n_rows)
+    return OneWayData(fixed.scale.forward(direct) - fixed.base.offsets, fixed.data.n_rows)
 
 
 def _direct(fixed: TransformedPredictor, data: OneWayData) -> Array:
-    return fixed.scale.inverse(data.means + fixed.linear._offsets)
+    return fixed.scale.inverse(data.means + fixed.base.offsets)
 
 
 def _profile(fixed: TransformedPredictor, direct: Array) -> Array:
     """Return the log-likelihood of ``direct`` at this power, maximised over β and σv², (R,)."""
-    model, data = fixed.linear.model, _transformed(fixed, direct)
+    model, data = fixed.base.model, _transformed(fixed, direct)
     fit = Likelihood(model, restricted=False).fit(data)
     loglike = model.gls(fit.ratio, data).loglike(fit.scale, restricted=False)
     return np.where(fit.converged, loglike + fixed.scale.log_jacobian(direct).sum(axis=1), -np.inf)
@@ -62,17 +61,8 @@ def _slopes(profile: Callable[[float, float], float], powers: Array, rows: Any =
     return np.array([(profile(p, p + _STEP) - profile(p, p - _STEP)) / p for p in powers])
 
 
-def _root_beside(profile: Callable[[float, float], float], start: int) -> float:
-    """Follow the slope along the grid from its point ``start``, to a root or an end."""
-    slopes, here = partial(_slopes, profile), start
-    rising = slopes(_GRID[[here]])
-    while 0 <= (there := here + (1 if rising[0] > 0 else -1)) < len(_GRID):
-        beyond = slopes(_GRID[[there]])
-        if beyond * rising < 0:
-            ends = _GRID[[here]], _GRID[[there]]
-            return float(find_roots(slopes, *ends, rising, beyond, rtol=1e-8, atol=1e-9)[0])
-        here, rising = there, beyond
-    return float(_GRID[here])
+def _root_beside(profile: Callable[[float, float], float], start: float) -> float:
+    return float(follow(partial(_slopes, profile), np.array([start]), 0.0, LARGEST_POWER)[0])
 
 
 def anchored_power(at_power: AnchoredPower, direct: Array) -> tuple[float, float]:
@@ -81,7 +71,7 @@ def anchored_power(at_power: AnchoredPower, direct: Array) -> tuple[float, float
     It is the least power that maximises the likelihood with the variances anchored at itself.
     """
     profile = partial(_log_likelihood, at_power, direct)
-    power = _root_beside(profile, 0)
+    power = _root_beside(profile, 0.0)
     return power, _half_unit_drop(partial(profile, power), power)
 
 
@@ -92,7 +82,7 @@ def likeliest_power(at_power: AnchoredPower, direct: Array) -> tuple[float, floa
     and the data do not show that it should, it is taken as 0, which errs towards wide intervals.
     """
     profile = partial(_log_likelihood, at_power, direct)
-    power = _root_beside(profile, int(np.argmax([profile(0.0, p) for p in _GRID])))
+    power = _root_beside(profile, max(_GRID, key=partial(profile, 0.0)))
     stretch = np.mean(DUAL_POWER.log_jacobian(direct, power) + np.log(direct))
     if stretch > np.log(2) and profile(0.0, power) - profile(0.0, 0.0) < _SIGNIFICANT:
         warn(
@@ -134,25 +124,24 @@ class PowerFit:
         return self.fit.converged
 
 
+@dataclass(frozen=True, eq=False)
 class PowerPredictor(TransformedPredictor):
     """The predictor at the estimated power. Its MSE and intervals count the power's error.
 
     The sampling variances on the transformed scale are a known function of the power.
     """
 
-    def __init__(self, at_power: AtPower, power: float, power_se: float) -> None:
-        fixed = at_power(power)
-        super().__init__(fixed.linear, fixed.scale, fixed.kind, fixed._errors)
-        self._at_power, self.power_se = at_power, power_se
+    at_power: AtPower
+    power_se: float
 
-    def retarget(self, target: Target) -> Self:
-        """Point the fits at every power at other areas."""
-        other = super().retarget(target)
-        vars(other).pop("_lattice", None)
-        return other
+    @property
+    def withheld(self) -> set[str]:
+        """These would need the power to be known."""
+        mses = ["mse_bootstrap_bc", "mse_double_bootstrap", "mse_jackknife", "cmse_bootstrap_bc"]
+        return {*self.base.withheld, *mses, "interval_bootstrap", "interval_yl"}
 
     def _at(self, power: float) -> TransformedPredictor:
-        return self._at_power(power).retarget(self.linear.target)
+        return self.at_power(power).at(self.base.target)
 
     @cached_property
     def _lattice(self) -> list[TransformedPredictor]:
@@ -176,7 +165,7 @@ class PowerPredictor(TransformedPredictor):
         if not isinstance(fit, PowerFit):
             return super().predict(fit, data)
         direct = _direct(self, data)
-        estimates = np.empty((len(direct), len(self.linear.slot)))
+        estimates = np.empty((len(direct), len(self.base.slot)))
         for k in np.unique(fit.node):
             fixed, rows = self._lattice[k], fit.node == k
             estimates[rows] = fixed.predict(take(fit.fit, rows), _transformed(fixed, direct[rows]))
@@ -185,29 +174,9 @@ class PowerPredictor(TransformedPredictor):
     @cached_property
     def _link_terms(self) -> MseTerms:
         """Add to g2 the square of what one standard error of the power moves each estimate."""
-        terms, power = self.linear.terms(), self.scale.power
+        terms, power = self.base.terms(), self.scale.power
         moves = [
             self.scale.forward(self._at(other).estimate) - self.scale.forward(self.estimate)
             for other in (max(power - self.power_se, 0.0), power + self.power_se)
         ]
         return replace(terms, g2=terms.g2 + np.mean(np.square(moves), axis=0))
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The methods that need no expansion about a fixed power."""
-        return {
-            "analytic": TransformedPredictor._analytic,
-            "bootstrap": mse.bootstrap,
-            "nonparametric": mse.nonparametric,
-        }
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The analytic form alone."""
-        return {name: m for name, m in super().cmse_methods.items() if name == "analytic"}
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """Leave out the two whose second-order coverage would need the power to be known."""
-        methods = super().interval_methods
-        return {name: m for name, m in methods.items() if name not in ("bootstrap", "yl")}

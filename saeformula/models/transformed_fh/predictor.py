@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import copy
-from functools import cached_property, partial
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, partialmethod
 from typing import Any, Self
 
 import numpy as np
 
+from saeformula.engines.oneway.areas import FayHerriotPredictor
 from saeformula.engines.oneway.estimators import OneWayFit
 from saeformula.engines.oneway.likelihood import OneWayData
-from saeformula.models.fh import FayHerriotPredictor
 from saeformula.numerics.arrays import Array
-from saeformula.numerics.backtransform import Scale
+from saeformula.numerics.backtransform import response_moments
 from saeformula.numerics.linalg import RowProducts
 from saeformula.numerics.quadrature import normal_expectation
 from saeformula.numerics.targets import Target
-from saeformula.uncertainty import intervals, mse
+from saeformula.numerics.transforms import Scale
+from saeformula.uncertainty.capabilities import HoldsFixed, LeavesOut, Resamples
 from saeformula.uncertainty.plug_in import (
     CHECK_ALPHA,
     Expansion,
@@ -27,83 +29,82 @@ from saeformula.uncertainty.plug_in import (
     where_sound,
 )
 from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    MseTerms,
-    Predictor,
+    Wrapper,
 )
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms, corrected_half_width
 
 KINDS = ("hb", "eb", "naive")
 
 
-class TransformedPredictor(Predictor[OneWayData, Any]):
-    """Predicts θ = h⁻¹(φ) by E h⁻¹(N(φ̂, s)), where ``linear`` predicts φ.
+@dataclass(frozen=True, eq=False)
+class TransformedPredictor(Wrapper, LeavesOut[Any, Any], HoldsFixed[Any, Any], Resamples[Any, Any]):
+    """Predicts θ = h⁻¹(φ) by E h⁻¹(N(φ̂, s)), where ``base`` predicts φ.
 
     ``kind`` sets s: g1 + g2 for ``hb``, g1 for ``eb`` and 0 for ``naive``. ``errors`` (m,) are
     the fitted areas' standard errors on the response's scale.
     """
 
-    def __init__(self, linear: FayHerriotPredictor, scale: Scale, kind: str, errors: Array) -> None:
-        self.linear, self.scale, self.kind, self._errors = linear, scale, kind, errors
-        self.data, self.fit, self.support = linear.data, linear.fit, scale.transform.domain
+    base: FayHerriotPredictor
+    scale: Scale
+    kind: str
+    errors: Array
 
-    def retarget(self, target: Target) -> Self:
-        """Point the same fit at other areas."""
-        other = copy.copy(self)
-        for cached in ("estimate", "_terms", "_link_terms"):
-            vars(other).pop(cached, None)
-        other.linear = self.linear.retarget(target)
-        return other
+    @cached_property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        return self.scale.transform.domain
+
+    @property
+    def withheld(self) -> Collection[str]:
+        return self.base.withheld
+
+    def at(self, target: Target) -> Self:
+        return replace(self, base=self.base.at(target))
 
     def simulate(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[OneWayData, Array]:
         """Draw on the transformed scale, and take the truth back."""
-        data, truth = self.linear.simulate(fit, size, rng)
+        data, truth = self.base.simulate(fit, size, rng)
         return data, self.scale.inverse(truth)
 
     def resample(self, size: int, rng: np.random.Generator) -> tuple[OneWayData, Array]:
         """Do the same from the residuals."""
-        data, truth = self.linear.resample(size, rng)
+        data, truth = self.base.resample(size, rng)
         return data, self.scale.inverse(truth)
 
     def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> OneWayData:
         """Draw as the linear model does."""
-        return self.linear.simulate_given(k, size, rng)
-
-    def refit(self, data: OneWayData) -> Any:
-        """Fit the linear model."""
-        return self.linear.refit(data)
+        return self.base.simulate_given(k, size, rng)
 
     @property
     def n_sampled_areas(self) -> int:
         """The number of areas fitted."""
-        return self.linear.n_sampled_areas
+        return self.base.n_sampled_areas
 
     def refit_without(self, areas: Array) -> OneWayFit:
         """Refit the linear model without each of ``areas``."""
-        return self.linear.refit_without(areas)
+        return self.base.refit_without(areas)
 
     @property
     def replicate_cells(self) -> int:
         """The linear model's, for two moments."""
-        return 2 * self.linear.replicate_cells
+        return 2 * self.base.replicate_cells
 
     def posterior_mean(self, fit: OneWayFit, data: OneWayData) -> Array:
         """Return E(θ | y) with β and σv² taken as known, (R, K)."""
-        return self.scale.moments(self.linear.predict(fit, data), self.linear.leading_mse(fit))[0]
+        return response_moments(
+            self.scale, self.base.predict(fit, data), self.base.leading_mse(fit)
+        )[0]
 
     def predict(self, fit: Any, data: OneWayData) -> Array:
         """Return the back-transformed EBLUP."""
         if self.kind == "hb":
-            eblup = self.linear.predict(fit, data)
-            return self.scale.moments(eblup, self.linear.oracle_mse(fit))[0]
+            eblup = self.base.predict(fit, data)
+            return response_moments(self.scale, eblup, self.base.oracle_mse(fit))[0]
         return self._given_parameters(fit, data)
 
     def _given_parameters(self, fit: OneWayFit, data: OneWayData) -> Array:
         if self.kind == "naive":
-            return self.scale.inverse(self.linear.predict(fit, data))
+            return self.scale.inverse(self.base.predict(fit, data))
         return self.posterior_mean(fit, data)
 
     def oracle_predict(self, data: OneWayData) -> Array:
@@ -112,33 +113,33 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
 
     def direct(self, data: OneWayData) -> Array:
         """Return the direct estimates on the response's scale."""
-        return self.scale.inverse(self.linear.direct(data))
+        return self.scale.inverse(self.base.direct(data))
 
     def direct_se(self) -> Array:
         """Return their standard errors on the response's scale."""
-        return np.where(self.linear.sampled, self._errors[self.linear.slot], np.nan)
+        return np.where(self.base.sampled, self.errors[self.base.slot], np.nan)
 
     def regression(self, fit: OneWayFit) -> Array:
         """Return η = c'β plus the offset, (R, K)."""
-        return fit.beta @ self.linear.c.T + self.linear.target.rest.offset
+        return fit.beta @ self.base.c.T + self.base.target.rest.offset
 
     def weights(self, variance: Array) -> tuple[Array, Array]:
         """Return B and w = 1/(σv² + D), which are 1 and 0 for an unsampled area."""
-        sampled, d = self.linear.sampled, self.linear.d
+        sampled, d = self.base.sampled, self.base.d
         return np.where(sampled, d / (variance + d), 1.0), sampled / (variance + d)
 
     @property
     def regression_error(self) -> ParameterError:
         """The error of (η̂, σ̂v²), which are uncorrelated."""
-        covariance, bias = self.linear.moments
-        leverage = RowProducts(self.linear.c).quadratic(self.fit.cov[0])
+        covariance, bias = self.base.moments
+        leverage = RowProducts(self.base.c).quadratic(self.fit.cov[0])
         zero = np.zeros(len(leverage))
         matrix = [[leverage, zero], [zero, zero + covariance[0, 0]]]
         return ParameterError(np.array([zero, zero + bias[0]]), np.array(matrix))
 
     def _conditional_error(self, mean: Array, variance: Array) -> Array:
         """Return E(θ̂ − θ)² for φ ~ N(``mean``, ``variance``), with the parameters known."""
-        centre, spread = self.scale.moments(mean, variance)
+        centre, spread = response_moments(self.scale, mean, variance)
         return spread + (self.scale.inverse(mean) - centre) ** 2 if self.kind == "naive" else spread
 
     def _over_samples(self, function: Any, eta: Array, variance: Array) -> Array:
@@ -158,18 +159,20 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
 
     def posterior_variance(self, fit: OneWayFit, data: OneWayData) -> Array:
         """Return the same, given the area's own data."""
-        linear = self.linear
+        linear = self.base
         return self._conditional_error(linear.predict(fit, data), linear.leading_mse(fit))
 
     @cached_property
     def _link_terms(self) -> MseTerms:
-        return self.linear.terms()
+        return self.base.terms()
 
     def _slopes(self, mean: Array, variance: Array, unit: Array) -> Array:
         """Return the estimate's derivatives in φ's posterior mean and variance, (2, K)."""
         step = np.sqrt(unit) / 20
         spread = 0 * variance if self.kind == "naive" else variance
-        left, centre, right = (self.scale.moments(mean + k * step, spread)[0] for k in (-1, 0, 1))
+        left, centre, right = (
+            response_moments(self.scale, mean + k * step, spread)[0] for k in (-1, 0, 1)
+        )
         # By the heat equation, the derivative in the variance is half the second in the mean.
         curvature = (right - 2 * centre + left) / step**2 * (self.kind != "naive")
         return np.array([(right - left) / (2 * step), curvature / 2])
@@ -198,7 +201,7 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
         """Return the terms on the response's scale."""
         return self._terms
 
-    def _analytic(self, plan: Plan) -> Array:
+    def mse_analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + g3, less the bias of ĝ1 (Slud and Maiti 2006, for the logarithm)."""
         terms = self._terms
         expanded = less_bias(terms.g1 + terms.g2 + terms.g3, terms.bias - terms.g3)
@@ -220,11 +223,13 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
 
         Where h⁻¹ is flat, the expansions find no error at all.
         """
-        return self.scale.moments(self._in_range(mean), self._link_terms.second_order)[1] / 2
+        return (
+            response_moments(self.scale, self._in_range(mean), self._link_terms.second_order)[1] / 2
+        )
 
-    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """Expand in φ's posterior mean and variance, whose errors depend on the area's data."""
-        linear, link, error = self.linear, self._link_terms, self.regression_error
+        linear, link, error = self.base, self._link_terms, self.regression_error
         shrinkage, w = self.weights(self.fit.ratio)
         pull = w * linear.residuals(self.fit, self.data)[0]
         spread = error.covariance[1, 1]
@@ -242,51 +247,26 @@ class TransformedPredictor(Predictor[OneWayData, Any]):
         expanded = less_bias(plug_in, given.bias_of(known))
         if self._has_flat_ends:
             expanded = np.maximum(expanded, self._least_error(linear.estimate))
-        return where_sound(expanded, implied_mse(self._corrected(CHECK_ALPHA, plan)))[targets]
+        return where_sound(expanded, implied_mse(self.interval_corrected(CHECK_ALPHA, plan)))[
+            targets
+        ]
 
     def _back(self, bounds: Bounds) -> Bounds:
         return self.scale.inverse(bounds[0]), self.scale.inverse(bounds[1])
 
-    def _corrected(self, alpha: float, plan: Plan) -> Bounds:
-        linear = self.linear
+    def interval_corrected(self, alpha: float, plan: Plan) -> Bounds:
+        linear = self.base
         integrated = linear.integrated_mse()
-        half_width = intervals.corrected_half_width(self._link_terms, integrated, alpha)
+        half_width = corrected_half_width(self._link_terms, integrated, alpha)
         centre = self._in_range(linear.estimate)
         lower, upper = self._back((centre - half_width, centre + half_width))
         return around(self.estimate, lower, upper, alpha)
 
     def _taken_back(self, alpha: float, plan: Plan, name: str) -> Bounds:
         """Return the linear model's interval, whose coverage an increasing map keeps."""
-        return self._back(self.linear.interval_methods[name](self.linear, alpha, plan))
+        return self._back(self.base.interval_methods[name](self.base, alpha, plan))
 
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """All but Stein's estimator, which is for a linear target."""
-        return {
-            "analytic": TransformedPredictor._analytic,
-            "bootstrap": mse.bootstrap,
-            "bootstrap-bc": mse.bootstrap_bc,
-            "double-bootstrap": mse.double_bootstrap,
-            "jackknife": mse.jackknife,
-            "nonparametric": mse.nonparametric,
-        }
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The analytic form rests on the likelihood's score."""
-        resampled: dict[str, CmseMethod] = {"bootstrap-bc": mse.conditional_bootstrap_bc}
-        if self.linear.estimator.is_likelihood:
-            return {"analytic": TransformedPredictor._analytic_cmse, **resampled}
-        return resampled
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The linear model's, taken back; ``mse`` alone is symmetric."""
-        taken_back: dict[str, IntervalMethod] = {
-            name: partial(TransformedPredictor._taken_back, name=name)
-            for name in self.linear.interval_methods
-        }
-        return taken_back | {
-            "corrected": TransformedPredictor._corrected,
-            "mse": intervals.from_mse,
-        }
+    interval_bootstrap = partialmethod(_taken_back, name="bootstrap")
+    interval_naive = partialmethod(_taken_back, name="naive")
+    interval_direct = partialmethod(_taken_back, name="direct")
+    interval_yl = partialmethod(_taken_back, name="yl")

@@ -16,10 +16,12 @@ from scipy.special import kl_div
 from saeformula.engines.oneway.estimators import OneWayFit
 from saeformula.models.transformed_fh.predictor import TransformedPredictor
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.backtransform import response_moments
 from saeformula.uncertainty import resampling
 from saeformula.uncertainty.derived import Benchmarked
-from saeformula.uncertainty.mse import AnyPredictor, Replicates, bias_corrected
+from saeformula.uncertainty.predictor import AnyPredictor, Replicates
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import bias_corrected
 
 
 def loss(estimate: Array, truth: Array) -> Array:
@@ -32,7 +34,7 @@ def risk_methods(predictor: AnyPredictor) -> dict[str, Callable[[Plan], Array]]:
     model = predictor
     while isinstance(model, Benchmarked):
         model = model.base
-    if isinstance(model, TransformedPredictor) and model.scale.is_log:
+    if isinstance(model, TransformedPredictor) and model.scale.transform.name == "log":
         return {
             "analytic": lambda plan: _analytic(model, predictor),
             "bootstrap": partial(_bootstrap, model, predictor),
@@ -49,7 +51,7 @@ def _marginal_mean(model: TransformedPredictor, fit: OneWayFit) -> Array:
 
 
 def _leading(model: TransformedPredictor, fit: OneWayFit) -> Array:
-    return _marginal_mean(model, fit) * model.linear.leading_mse(fit) / 2
+    return _marginal_mean(model, fit) * model.base.leading_mse(fit) / 2
 
 
 def _analytic(model: TransformedPredictor, predictor: AnyPredictor) -> Array:
@@ -58,7 +60,7 @@ def _analytic(model: TransformedPredictor, predictor: AnyPredictor) -> Array:
     A move also costs K3 = E(θ̂ − θ̃)·log(moved θ̂ over θ̂). That is taken as the bias of ``hb``
     times the observed log ratio; the bootstrap counts their covariance too.
     """
-    linear, error = model.linear, model.regression_error
+    linear, error = model.base, model.regression_error
     terms, (shrinkage, w) = linear.terms(), model.weights(model.fit.ratio)
     leverage, spread, drift = error.covariance[0, 0], error.covariance[1, 1], error.bias[1]
     g1, squared = terms.g1, shrinkage**2
@@ -67,7 +69,7 @@ def _analytic(model: TransformedPredictor, predictor: AnyPredictor) -> Array:
     bias += spread / 2 * (g1 / 4 + squared - 2 * squared * w)
     mean, pull = _marginal_mean(model, model.fit)[0], shrinkage * (1 - shrinkage / 2)
     excess = shrinkage * leverage + pull * (drift + spread * (pull + (1 - shrinkage) ** 2) / 2)
-    best = model.scale.moments(linear.estimate, g1 + terms.g2)[0]
+    best = response_moments(model.scale, linear.estimate, g1 + terms.g2)[0]
     move = loss(predictor.estimate, best) + mean * excess * np.log(predictor.estimate / best)
     return mean / 2 * bias_corrected(plug_in, bias) + move
 
@@ -76,8 +78,8 @@ def _direct(model: TransformedPredictor) -> Array:
     """Return M(exp(D/2) − 1), with the bias of M̂ taken out."""
     error = model.regression_error
     excess = (error.covariance[0, 0] + error.bias[1]) / 2 + error.covariance[1, 1] / 8
-    risk = _marginal_mean(model, model.fit)[0] * np.exp(-excess) * np.expm1(model.linear.d / 2)
-    return np.where(model.linear.sampled, risk, np.nan)
+    risk = _marginal_mean(model, model.fit)[0] * np.exp(-excess) * np.expm1(model.base.d / 2)
+    return np.where(model.base.sampled, risk, np.nan)
 
 
 def _parts(

@@ -1,7 +1,7 @@
 """Estimating (β, A) in y ~ N(θ, D), θ = g(η + v), v ~ N(0, A), for batches of replicates.
 
 An area depends on the parameters through its own (η, A) alone. So each estimator works with
-vectors (2, ..., m) and matrices (2, 2, ..., m) in those two, and `Areas` adds them up.
+vectors (2, ..., m) and matrices (2, 2, ..., m) in those two, and `LinkedAreas` adds them up.
 """
 
 from __future__ import annotations
@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.covariance import Derivatives
 from saeformula.numerics.linalg import RowProducts, matvec
 from saeformula.numerics.link_posterior import Link, log_density
-from saeformula.numerics.optimize import Derivatives, maximise
+from saeformula.numerics.optimize import maximise
 
 # Beyond this the lognormal's fourth moment, exp(6A), leaves the equations without information.
 _LARGEST_VARIANCE = 20.0
@@ -45,7 +46,7 @@ class UnmatchedFit:
         return self.parameters[:, -1:]
 
 
-class Areas:
+class LinkedAreas:
     """The m fitted areas: design ``x`` (m, p), ``offset`` and standard errors ``error`` (m,).
 
     The columns of ``x`` are orthogonal with mean square 1, so a unit of β is a unit of η.
@@ -104,7 +105,7 @@ def score_and_hessian(first: Array, second: Array, third: Array, fourth: Array) 
     return [np.array([first, (first**2 + second) / 2]), np.array([[second, mixed], [mixed, twice]])]
 
 
-def maximum_likelihood(areas: Areas, y: Array) -> UnmatchedFit:
+def maximum_likelihood(areas: LinkedAreas, y: Array) -> UnmatchedFit:
     """Maximise the marginal likelihood by Newton's method."""
     link = areas.link
 
@@ -125,7 +126,7 @@ def maximum_likelihood(areas: Areas, y: Array) -> UnmatchedFit:
     return UnmatchedFit(found.x, found.converged, np.ones(len(y), dtype=bool))
 
 
-class Moments:
+class EstimatingFunctions:
     """The two estimating functions of the log link at (η, A), in units of √D.
 
     They are r = y − Ey, and r² − μ₂ less its regression on r, so they are uncorrelated.
@@ -181,7 +182,7 @@ def _solve(matrices: Array, vectors: Array, held: Array) -> tuple[Array, Array]:
     return np.linalg.solve(matrices, vectors[..., None])[..., 0], sound
 
 
-def _solve_equations(areas: Areas, y: Array, start: Array) -> tuple[Array, Array]:
+def _solve_equations(areas: LinkedAreas, y: Array, start: Array) -> tuple[Array, Array]:
     """Follow the scoring direction from ``start``, by steps that turn into Newton's.
 
     The equations fade away as A grows, so a method that only shrinks them runs off to infinity.
@@ -194,10 +195,12 @@ def _solve_equations(areas: Areas, y: Array, start: Array) -> tuple[Array, Array
         eta, variance = areas.split(point[rows])
         # Complex steps give the derivatives to rounding.
         moved = [(eta + 1j * tiny, variance), (eta, variance + 1j * tiny)]
-        values = np.array([Moments(*at, areas.error).equations(y[rows]) for at in moved])
+        values = np.array(
+            [EstimatingFunctions(*at, areas.error).equations(y[rows]) for at in moved]
+        )
         equations = areas.vector(values[0].real)
         jacobian = -areas.matrix(values.imag.swapaxes(0, 1) / tiny)
-        information = areas.matrix(Moments(eta, variance, areas.error).information)
+        information = areas.matrix(EstimatingFunctions(eta, variance, areas.error).information)
         held = (variance[:, 0] == 0) & (_solve(information, equations, solved[rows])[0][:, -1] <= 0)
         scoring, usable = _solve(information, equations, held)
         distance = np.sqrt(np.abs((scoring * equations).sum(axis=1)))
@@ -219,7 +222,7 @@ def _solve_equations(areas: Areas, y: Array, start: Array) -> tuple[Array, Array
     return point, solved
 
 
-def estimating_equations(areas: Areas, y: Array) -> UnmatchedFit:
+def estimating_equations(areas: LinkedAreas, y: Array) -> UnmatchedFit:
     """Solve the equations of the log link. Where they have no root, give the ML fit."""
     with np.errstate(all="ignore"):
         point, solved = _solve_equations(areas, y, areas.start(y))

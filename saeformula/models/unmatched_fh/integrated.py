@@ -15,10 +15,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from saeformula.models.unmatched_fh.fit import Areas
+from saeformula.models.unmatched_fh.fit import LinkedAreas
 from saeformula.numerics.arrays import Array, blocks
+from saeformula.numerics.covariance import Derivatives
 from saeformula.numerics.link_posterior import effect_quantiles, log_density
-from saeformula.numerics.optimize import Derivatives, maximise
+from saeformula.numerics.optimize import maximise
 from saeformula.numerics.targets import at_positions
 
 # The prior standard deviation of each whitened coefficient, on the link's scale.
@@ -53,7 +54,7 @@ class Nodes:
 class IntegratedPosterior:
     """The posterior given ``y`` (m,). ``variance`` is an estimate of A, with its ``error``."""
 
-    def __init__(self, areas: Areas, y: Array, variance: float, error: float) -> None:
+    def __init__(self, areas: LinkedAreas, y: Array, variance: float, error: float) -> None:
         self.areas, self.y = areas, y
         self._known = variance if error < _KNOWN_WITHIN * variance else None
         linked, noise = areas.linearise(y[None])

@@ -11,8 +11,12 @@ import pandas as pd
 from saeformula.errors import DataError, FormulaError, MethodWarning, OptionError, choose, warn
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from saeformula.models.base import Model
-from saeformula.models.unmatched_fh.fit import Areas
+from saeformula.models.unmatched_fh.fit import (
+    LinkedAreas,
+    UnmatchedData,
+    estimating_equations,
+    maximum_likelihood,
+)
 from saeformula.models.unmatched_fh.predictor import UnmatchedPredictor
 from saeformula.models.unmatched_fh.spline import KNOTS, Curves
 from saeformula.models.unmatched_fh.spline_predictor import N_CHAINS, SplinePredictor
@@ -21,6 +25,7 @@ from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.link_posterior import Link
 from saeformula.numerics.targets import Rows, Target, at_positions
+from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 from saeformula.uncertainty.record import FitRecord
 from saeformula.uncertainty.resampling import Plan
@@ -152,28 +157,29 @@ class UnmatchedFayHerriot(Model):
         sample = self._sample
         rows, y = sample.rows[sample.sampled], sample.endog[sample.sampled]
         basis = self._basis * np.sqrt(len(y))
-        areas = Areas(Link(self._link == "logit"), rows.exog @ basis, rows.offset, self._errors)
-        predictor = UnmatchedPredictor(areas, y, method, basis, self._slots, sample.default_target)
-        fit, (covariance, _) = predictor.fit, predictor.moments
+        areas = LinkedAreas(
+            Link(self._link == "logit"), rows.exog @ basis, rows.offset, self._errors
+        )
+        estimator = estimating_equations if method == "ee" else maximum_likelihood
+        data, fit = UnmatchedData(y[None]), estimator(areas, y[None])
+        target = sample.default_target
+        predictor = UnmatchedPredictor(areas, estimator, data, fit, basis, self._slots, target)
+        covariance = predictor.moments[0]
         notes = [f"Coefficients and sigma2_v are on the {self._link} scale."]
         if method == "ee" and fit.by_likelihood[0]:
             method, notes = "ml", [*notes, _NO_ROOT]
             warn(_NO_ROOT, MethodWarning)
         llf, effects = predictor.likelihood_and_effects()
-        record = FitRecord(
-            method=method,
-            params=basis @ fit.beta[0],
-            cov_params=basis @ covariance[:-1, :-1] @ basis.T,
-            vcomp={"sigma2_v": float(fit.variance[0, 0])},
-            vcomp_se={"sigma2_v": float(np.sqrt(covariance[-1, -1]))},
-            llf=llf,
+        record = FitRecord.of(
+            method,
+            basis,
+            fit.beta[0],
+            covariance[:-1, :-1],
+            {"sigma2_v": (fit.variance[0, 0], np.sqrt(covariance[-1, -1]))},
+            fit.converged[0],
             full_llf=llf,
-            n_parameters=len(covariance),
-            caic=None,
-            converged=bool(fit.converged[0]),
             random_effects=at_positions(effects, self._slots),
-            shrinkage=None,
-            boundary=_ZERO_VARIANCE if fit.variance[0, 0] == 0 and fit.converged[0] else None,
+            boundary=None if fit.variance[0, 0] else _ZERO_VARIANCE,
             notes=tuple(notes),
         )
         return UnmatchedResults(self, record, predictor)
@@ -182,10 +188,8 @@ class UnmatchedFayHerriot(Model):
         sample = self._sample
         exog, y = sample.rows.exog[sample.sampled], sample.endog[sample.sampled]
         varying = np.ptp(exog, axis=0) > 0
-        predictor = SplinePredictor(
-            exog, varying, y, self._errors, self._slots, sample.default_target
-        )
-        chains = predictor.run(n_draws, rng)
+        predictor = SplinePredictor.sampled(sample, self._errors, self._slots, n_draws, rng)
+        chains = predictor.chains
         curves = Curves(chains.reshape(-1, chains.shape[-1]))
         beta = curves.beta @ predictor.basis.T
         beta[:, ~varying] = -(beta @ predictor.origin)[:, None] / predictor.origin[~varying]
@@ -200,19 +204,16 @@ class UnmatchedFayHerriot(Model):
         loglike = predictor.model.density(predictor.fit.points[::3])[1]
         n_parameters = 2 * float(loglike.var())
         llf = float(loglike.mean() + n_parameters / 2 - len(y) * np.log(predictor.unit))
-        record = _ChainRecord(
-            method="mcmc",
-            params=beta.mean(axis=0),
-            cov_params=np.atleast_2d(np.cov(beta.T)),
-            vcomp={"sigma2_v": 1.0},
-            vcomp_se={"sigma2_v": 0.0},
-            llf=llf,
+        record = _ChainRecord.of(
+            "mcmc",
+            np.eye(len(varying)),
+            beta.mean(axis=0),
+            np.atleast_2d(np.cov(beta.T)),
+            {"sigma2_v": (1.0, 0.0)},
+            converged,
             full_llf=llf,
             n_parameters=n_parameters,
-            caic=None,
-            converged=converged,
             random_effects=predictor.moments[0],
-            shrinkage=None,
             notes=(_POSTERIOR,),
         )
         lower, upper = np.quantile(link, [0.025, 0.975], axis=0)
@@ -271,7 +272,7 @@ class UnmatchedResults(SAEResults):
     """The results of `UnmatchedFayHerriot`. `predict` is on the response's scale."""
 
     def _predict_rows(self, rows: Rows, position: Array) -> Array:
-        return self._predictor.retarget(Target.infinite(position, rows)).estimate
+        return self._predictor.at(Target.infinite(position, rows)).estimate
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         return [("Link", self.model._link)]

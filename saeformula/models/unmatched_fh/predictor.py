@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,18 +12,16 @@ from scipy.special import ndtr
 from saeformula.errors import EstimationError, MethodWarning, warn
 from saeformula.models.unmatched_fh import expansions
 from saeformula.models.unmatched_fh.fit import (
-    Areas,
-    Moments,
+    EstimatingFunctions,
+    LinkedAreas,
     UnmatchedData,
     UnmatchedFit,
-    estimating_equations,
-    maximum_likelihood,
 )
 from saeformula.models.unmatched_fh.integrated import IntegratedPosterior
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.link_posterior import effect_quantiles, log_density, posterior_moments
 from saeformula.numerics.targets import Target, at_positions
-from saeformula.uncertainty import intervals, mse
+from saeformula.uncertainty.capabilities import HoldsFixed
 from saeformula.uncertainty.plug_in import (
     CHECK_ALPHA,
     ParameterError,
@@ -32,56 +30,61 @@ from saeformula.uncertainty.plug_in import (
     less_bias,
     where_sound,
 )
-from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    MseTerms,
-    Predictor,
-    normal_quantile,
-)
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds, MseTerms, normal_quantile
 
 
-def same_covariates(target: Target, own: Array, aimed: Array) -> bool:
-    """Return whether the rows ``aimed`` at are the sampled areas' ``own``, up to rounding."""
-    return target.is_default or bool(np.allclose(own, aimed, rtol=0, atol=1e-8))
+def covariate_changes(target: Target, own: Array, aimed: Array) -> Array | None:
+    """Return how far the rows ``aimed`` at are from the areas' ``own``; ``None`` for rounding."""
+    return None if target.is_default or np.allclose(own, aimed, rtol=0, atol=1e-8) else aimed - own
 
 
-class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
+@dataclass(frozen=True, eq=False)
+class UnmatchedPredictor(HoldsFixed[UnmatchedData, UnmatchedFit]):
     """Predicts θ = g(c'β + v) by its posterior mean at the estimated parameters.
 
     ``basis`` takes design rows to the scale of ``areas.x``. ``slots`` gives each area of the sample
     its position among those fitted, or -1.
     """
 
-    def __init__(
-        self, areas: Areas, y: Array, method: str, basis: Array, slots: Array, target: Target
-    ) -> None:
-        self.areas, self.link, self.basis, self._slots = areas, areas.link, basis, slots
-        self._estimator = estimating_equations if method == "ee" else maximum_likelihood
-        self.data, self.support = UnmatchedData(y[None]), areas.link.support
-        self.fit = self.refit(self.data)
-        self._aim(target)
+    areas: LinkedAreas
+    estimator: Callable[[LinkedAreas, Array], UnmatchedFit]
+    data: UnmatchedData
+    fit: UnmatchedFit
+    basis: Array
+    slots: Array
+    target: Target
 
-    def _aim(self, target: Target) -> None:
-        for cached in ("estimate", "_averages", "_error", "_implied_mse", "_limits"):
-            vars(self).pop(cached, None)
-        self._slot = at_positions(self._slots, target.position, -1)
-        self._sampled = self._slot >= 0
-        self._noise = at_positions(self.areas.error, self._slot, np.inf)
-        aimed = np.column_stack([target.rest.exog @ self.basis, target.rest.offset])
+    @cached_property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        return self.areas.link.support
+
+    @property
+    def withheld(self) -> list[str]:
+        """Sampled areas at other covariates than their own have no expansion."""
+        return ["mse_analytic", "mse_bootstrap_bc", "cmse_analytic"] * (self._moved is not None)
+
+    @cached_property
+    def _slot(self) -> Array:
+        return at_positions(self.slots, self.target.position, -1)
+
+    @cached_property
+    def _noise(self) -> Array:
+        return at_positions(self.areas.error, self._slot, np.inf)
+
+    @cached_property
+    def _aimed(self) -> Array:
+        return np.column_stack([self.target.rest.exog @ self.basis, self.target.rest.offset])
+
+    @cached_property
+    def _rows(self) -> Array:
+        """The design row and offset that link each target to its data."""
         own = np.column_stack([self.areas.x, self.areas.offset])[self._slot]
-        # The rows that link each target to its data, and how far its own covariates are from them.
-        self._rows = np.where(self._sampled[:, None], own, aimed)
-        self._moved = None if same_covariates(target, self._rows, aimed) else aimed - self._rows
+        return np.where(self._slot[:, None] >= 0, own, self._aimed)
 
-    def retarget(self, target: Target) -> Self:
-        """Point the same fit at other areas."""
-        other = copy.copy(self)
-        other._aim(target)
-        return other
+    @cached_property
+    def _moved(self) -> Array | None:
+        return covariate_changes(self.target, self._rows, self._aimed)
 
     def _eta(self, fit: UnmatchedFit) -> Array:
         return fit.beta @ self._rows[:, :-1].T + self._rows[:, -1]
@@ -95,7 +98,9 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
 
     def _posterior(self, fit: UnmatchedFit, data: UnmatchedData) -> Array:
         y, shift = self._own_data(data), self._shift(fit)
-        return posterior_moments(self.link, self._eta(fit), fit.variance, y, self._noise, shift)
+        return posterior_moments(
+            self.areas.link, self._eta(fit), fit.variance, y, self._noise, shift
+        )
 
     def simulate(
         self, fit: UnmatchedFit, size: int, rng: np.random.Generator
@@ -103,23 +108,23 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         """Draw normal effects on the link's scale, and normal errors on the response's."""
         eta, variance = self.areas.split(fit.parameters)
         effects, errors = rng.standard_normal((2, size, eta.shape[1]))
-        y = self.link.inverse(eta + np.sqrt(variance) * effects) + self.areas.error * errors
+        y = self.areas.link.inverse(eta + np.sqrt(variance) * effects) + self.areas.error * errors
         fresh = rng.standard_normal((size, len(self._slot)))
-        effects = np.sqrt(variance) * np.where(self._sampled, effects[:, self._slot], fresh)
+        effects = np.sqrt(variance) * np.where(self._slot >= 0, effects[:, self._slot], fresh)
         shift = self._shift(fit)
-        truth = self.link.inverse(self._eta(fit) + effects + (0 if shift is None else shift))
+        truth = self.areas.link.inverse(self._eta(fit) + effects + (0 if shift is None else shift))
         return UnmatchedData(y), truth
 
     def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> UnmatchedData:
         """Draw data, and put back the direct estimate of target ``k``'s area."""
         data, _ = self.simulate(self.fit, size, rng)
-        if self._sampled[k]:
+        if self._slot[k] >= 0:
             data.y[:, self._slot[k]] = self.data.y[0, self._slot[k]]
         return data
 
     def refit(self, data: UnmatchedData) -> UnmatchedFit:
         """Fit every replicate."""
-        return self._estimator(self.areas, data.y)
+        return self.estimator(self.areas, data.y)
 
     def predict(self, fit: UnmatchedFit, data: UnmatchedData) -> Array:
         """Return the posterior means."""
@@ -131,7 +136,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
 
     def leading_mse(self, fit: UnmatchedFit) -> Array:
         """Return their means over the area's data."""
-        return expansions.leading_mse(self.link, self._eta(fit), fit.variance, self._noise)
+        return expansions.leading_mse(self.areas.link, self._eta(fit), fit.variance, self._noise)
 
     def direct(self, data: UnmatchedData) -> Array:
         """Return y."""
@@ -139,7 +144,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
 
     def direct_se(self) -> Array:
         """Return √D."""
-        return np.where(self._sampled, self._noise, np.nan)
+        return np.where(self._slot >= 0, self._noise, np.nan)
 
     @property
     def replicate_cells(self) -> int:
@@ -149,7 +154,9 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
     def likelihood_and_effects(self) -> tuple[float, Array]:
         """Return the marginal log-likelihood, and the fitted areas' E(v | y), (m,)."""
         eta, variance = self.areas.split(self.fit.parameters)
-        value, slope, *_ = log_density(self.link, eta, variance, self.data.y, self.areas.error)
+        value, slope, *_ = log_density(
+            self.areas.link, eta, variance, self.data.y, self.areas.error
+        )
         return float(value.sum()), (variance * slope)[0]
 
     def _by_area(self, covariance: Array, x: Array) -> Array:
@@ -163,11 +170,13 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         """The covariance (p + 1, p + 1) and bias (p + 1,) of (β̂, Â), to order 1/m."""
         areas, (eta, variance) = self.areas, self.areas.split(self.fit.parameters)
         if self.fit.by_likelihood[0]:
-            means = expansions.average_over_samples(self.link, eta[0], variance[0], areas.error)
+            means = expansions.average_over_samples(
+                self.areas.link, eta[0], variance[0], areas.error
+            )
             covariance = _inverse(areas.matrix(means.information[:, :, None])[0])
             terms = (means.skewness * self._by_area(covariance, areas.x)).sum(axis=(1, 2))[:, None]
         else:
-            equations = Moments(eta, variance, areas.error)
+            equations = EstimatingFunctions(eta, variance, areas.error)
             covariance = _inverse(areas.matrix(equations.information)[0])
             terms = equations.curvature(self._by_area(covariance, areas.x))
         return covariance, -covariance @ areas.vector(terms)[0] / 2
@@ -181,7 +190,7 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
     @cached_property
     def _averages(self) -> expansions.Averages:
         eta, variance = self._eta(self.fit)[0], self.fit.variance[0]
-        return expansions.average_over_samples(self.link, eta, variance, self._noise)
+        return expansions.average_over_samples(self.areas.link, eta, variance, self._noise)
 
     def terms(self) -> MseTerms:
         """Split E(θ̂ − θ̃)² into g2, its size were A known, and the rest, g3."""
@@ -204,17 +213,13 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
                 MethodWarning,
             )
 
-    @cached_property
-    def _implied_mse(self) -> Array:
-        return implied_mse(self._interval(CHECK_ALPHA))
-
-    def _analytic(self, plan: Plan) -> Array:
+    def mse_analytic(self, plan: Plan) -> Array:
         """Return g1 + g2 + g3, less the bias of ĝ1."""
         self._warn_of_heavy_tails()
         terms = self.terms()
         return less_bias(terms.g1 + terms.g2 + terms.g3, terms.bias - terms.g3)
 
-    def _analytic_cmse(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """Expand given the area's y, which adds its own pull to the parameters' bias."""
         self._warn_of_heavy_tails()
         eta, variance, y = (
@@ -222,14 +227,16 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
             self.fit.variance[0],
             self._own_data(self.data)[0],
         )
-        known, slope, score = expansions.given_data(self.link, eta, variance, y, self._noise)
+        known, slope, score = expansions.given_data(self.areas.link, eta, variance, y, self._noise)
         if not self.fit.by_likelihood[0]:
-            score = Moments(eta, variance, self._noise).equations(y)
+            score = EstimatingFunctions(eta, variance, self._noise).equations(y)
         error = self._error
-        pull = (error.covariance * score * self._sampled).sum(axis=1)
+        pull = (error.covariance * score * (self._slot >= 0)).sum(axis=1)
         given = ParameterError(error.bias + pull, error.covariance)
         expanded = less_bias(known.value + error.variance_of(slope), given.bias_of(known))
-        return where_sound(expanded, self._implied_mse)[targets]
+        return where_sound(expanded, implied_mse(self.interval_corrected(CHECK_ALPHA, plan)))[
+            targets
+        ]
 
     def _back(self, quantiles: Array, z: float, move: tuple[Array, Array] | None) -> Bounds:
         """Take back the link's ``quantiles`` (3, K) at −z, 0 and z.
@@ -241,12 +248,14 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
             extra = z * np.sqrt(move[1])
             low = centre + move[0] - np.hypot(centre - low, extra)
             high = centre + move[0] + np.hypot(high - centre, extra)
-        return self.link.inverse(low), self.link.inverse(high)
+        return self.areas.link.inverse(low), self.areas.link.inverse(high)
 
-    def _naive(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_naive(self, alpha: float, plan: Plan) -> Bounds:
         z, eta, y = normal_quantile(alpha), self._eta(self.fit)[0], self._own_data(self.data)[0]
         levels, move = ndtr(np.array([-z, 0, z])), None
-        effects = effect_quantiles(self.link, eta, self.fit.variance[0], y, self._noise, levels)
+        effects = effect_quantiles(
+            self.areas.link, eta, self.fit.variance[0], y, self._noise, levels
+        )
         if self._moved is not None:
             shift = self._moved @ np.append(self.fit.beta[0], 1.0)
             move = shift, self._by_area(self.moments[0], self._moved[:, :-1])[0, 0]
@@ -259,55 +268,14 @@ class UnmatchedPredictor(Predictor[UnmatchedData, UnmatchedFit]):
         unbiased = variance - np.clip(bias[-1], -error, error)
         return IntegratedPosterior(self.areas, self.data.y[0], unbiased, error)
 
-    @cached_property
-    def _limits(self) -> dict[float, Bounds]:
-        return {}
-
-    def _interval(self, alpha: float) -> Bounds:
+    def interval_corrected(self, alpha: float, plan: Plan) -> Bounds:
         """Return the quantiles with β and A integrated out, stretched to hold the estimate."""
-        if alpha not in self._limits:
-            z, posterior, move = normal_quantile(alpha), self._posterior_of_parameters, None
-            quantiles = posterior.quantiles(self._rows[:, :-1], self._rows[:, -1], self._slot, z)
-            if self._moved is not None:
-                shift, spread = posterior.regression(self._moved[:, :-1])
-                move = shift + self._moved[:, -1], spread
-            low, high = self._back(quantiles, z, move)
-            self._limits[alpha] = around(self.estimate, low, high, alpha)
-        return self._limits[alpha]
-
-    def _corrected(self, alpha: float, plan: Plan) -> Bounds:
-        return self._interval(alpha)
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """Sampled areas at other covariates than their own have the plain bootstraps only."""
-        methods: dict[str, MseMethod] = {
-            "analytic": UnmatchedPredictor._analytic,
-            "bootstrap": mse.bootstrap,
-            "bootstrap-bc": mse.bootstrap_bc,
-            "double-bootstrap": mse.double_bootstrap,
-        }
+        z, posterior, move = normal_quantile(alpha), self._posterior_of_parameters, None
+        quantiles = posterior.quantiles(self._rows[:, :-1], self._rows[:, -1], self._slot, z)
         if self._moved is not None:
-            del methods["analytic"], methods["bootstrap-bc"]
-        return methods
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The analytic form needs the areas' own covariates."""
-        resampled: dict[str, CmseMethod] = {"bootstrap-bc": mse.conditional_bootstrap_bc}
-        if self._moved is None:
-            return {"analytic": UnmatchedPredictor._analytic_cmse, **resampled}
-        return resampled
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """``corrected`` and ``naive`` are posterior quantiles, so they follow the skewness."""
-        return {
-            "corrected": UnmatchedPredictor._corrected,
-            "mse": intervals.from_mse,
-            "naive": UnmatchedPredictor._naive,
-            "direct": intervals.direct,
-        }
+            shift, spread = posterior.regression(self._moved[:, :-1])
+            move = shift + self._moved[:, -1], spread
+        return around(self.estimate, *self._back(quantiles, z, move), alpha)
 
 
 def _inverse(information: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +10,9 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from saeformula.inputs.sample import Sample
 from saeformula.models.unmatched_fh.fit import UnmatchedData
-from saeformula.models.unmatched_fh.predictor import same_covariates
+from saeformula.models.unmatched_fh.predictor import covariate_changes
 from saeformula.models.unmatched_fh.spline import (
     KNOTS,
     Curves,
@@ -23,15 +23,10 @@ from saeformula.models.unmatched_fh.spline import (
 from saeformula.numerics import mcmc
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.targets import Target, at_positions
-from saeformula.uncertainty import intervals, mse, resampling
-from saeformula.uncertainty.predictor import (
-    Bounds,
-    CmseMethod,
-    IntervalMethod,
-    MseMethod,
-    Predictor,
-)
+from saeformula.uncertainty import resampling
+from saeformula.uncertainty.predictor import Predictor
 from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds
 
 N_CHAINS = 8
 # Neighbouring draws are alike, and each one kept costs as much to summarise as to make.
@@ -39,7 +34,7 @@ _THINNING = 5
 
 
 @dataclass(frozen=True)
-class Posterior:
+class SplineDraws:
     """The draws that are kept, (n, d), in the order (draw, chain)."""
 
     points: Array
@@ -50,52 +45,65 @@ class Posterior:
         return np.ones(1, dtype=bool)
 
 
-class SplinePredictor(Predictor[UnmatchedData, Posterior]):
+@dataclass(frozen=True, eq=False)
+class SplinePredictor(Predictor[UnmatchedData, SplineDraws]):
     """Predicts θ by its posterior mean.
 
     A replicate keeps the observed data and draws θ from the posterior. So the shared bootstrap
     gives the posterior expected squared error of any benchmarked or regional estimate.
 
-    ``exog`` (m, p) are the fitted design rows, whose columns ``varying`` are not the constant.
+    The model sees (y − ``level``)/``unit``, and the whitened covariates (x − ``origin``)·``basis``.
     """
 
-    def __init__(
-        self, exog: Array, varying: Array, y: Array, error: Array, slots: Array, target: Target
-    ) -> None:
-        self.data, self._errors, self._slots = UnmatchedData(y[None]), error, slots
-        self.level, self.unit = float(y.mean()), float(np.sqrt(y.var() + np.median(error**2)))
-        self.origin = exog.mean(axis=0)
-        centred = (exog - self.origin)[:, varying]
+    model: SplineModel
+    data: UnmatchedData
+    errors: Array
+    level: float
+    unit: float
+    origin: Array
+    basis: Array
+    chains: Array
+    seed: int
+    slots: Array
+    target: Target
+    withheld = ("mse_double_bootstrap",)
+
+    @classmethod
+    def sampled(
+        cls, sample: Sample, error: Array, slots: Array, n_draws: int, rng: np.random.Generator
+    ) -> Self:
+        """Run the chains, which are (n_draws, chains, d)."""
+        exog, y = sample.rows.exog[sample.sampled], sample.endog[sample.sampled]
+        level, unit = float(y.mean()), float(np.sqrt(y.var() + np.median(error**2)))
+        origin, varying = exog.mean(axis=0), np.ptp(exog, axis=0) > 0
+        centred, q = (exog - origin)[:, varying], int(varying.sum())
         factor = np.linalg.qr(centred / np.sqrt(len(y)), mode="r")
-        # (p, q): design rows, less `origin`, to whitened covariates.
-        self.basis = np.zeros((len(varying), varying.sum()))
-        self.basis[varying] = np.linalg.inv(factor * np.sign(np.diag(factor))[:, None])
-        x = centred @ self.basis[varying]
-        self.model = SplineModel(x, (y - self.level) / self.unit, (self.unit / error) ** 2)
-        self._aim(target)
-
-    def run(self, n_draws: int, rng: np.random.Generator) -> Array:
-        """Sample the posterior, and return the chains, (n_draws, chains, d)."""
-        q = self.model.x.shape[1]
+        basis = np.zeros((len(varying), q))
+        basis[varying] = np.linalg.inv(factor * np.sign(np.diag(factor))[:, None])
+        model = SplineModel(centred @ basis[varying], (y - level) / unit, (unit / error) ** 2)
         particles = starting_points(min(n_draws, 200) + 20 * q + 60, q, rng)
-        chains = mcmc.sample(self.model.density, particles, N_CHAINS, n_draws, rng)
-        self.fit = Posterior(chains[::_THINNING].reshape(-1, chains.shape[-1]))
-        self._seed = int(rng.integers(2**63))
-        return chains
+        chains = mcmc.sample(model.density, particles, N_CHAINS, n_draws, rng)
+        data, seed, target = UnmatchedData(y[None]), int(rng.integers(2**63)), sample.default_target
+        return cls(model, data, error, level, unit, origin, basis, chains, seed, slots, target)
 
-    def _aim(self, target: Target) -> None:
-        for cached in ("estimate", "moments"):
-            vars(self).pop(cached, None)
-        self._slot = at_positions(self._slots, target.position, -1)
-        aimed = (target.rest.exog - self.origin) @ self.basis
-        self._x = np.where(self._slot[:, None] >= 0, self.model.x[self._slot], aimed)
-        self._moved = None if same_covariates(target, self._x, aimed) else aimed - self._x
+    @cached_property
+    def fit(self) -> SplineDraws:  # type: ignore[override]
+        return SplineDraws(self.chains[::_THINNING].reshape(-1, self.chains.shape[-1]))
 
-    def retarget(self, target: Target) -> Self:
-        """Point the same posterior at other areas."""
-        other = copy.copy(self)
-        other._aim(target)
-        return other
+    @cached_property
+    def _slot(self) -> Array:
+        return at_positions(self.slots, self.target.position, -1)
+
+    @cached_property
+    def _x(self) -> Array:
+        """The covariates that link each target to its data."""
+        aimed = (self.target.rest.exog - self.origin) @ self.basis
+        return np.where(self._slot[:, None] >= 0, self.model.x[self._slot], aimed)
+
+    @cached_property
+    def _moved(self) -> Array | None:
+        aimed = (self.target.rest.exog - self.origin) @ self.basis
+        return covariate_changes(self.target, self._x, aimed)
 
     def _pieces(self, points: Array) -> Iterator[tuple[Curves, Pieces]]:
         y, precision = (at_positions(v, self._slot) for v in (self.model.y, self.model.precision))
@@ -110,7 +118,7 @@ class SplinePredictor(Predictor[UnmatchedData, Posterior]):
 
     def _fixed_draws(self) -> Iterator[Array]:
         """Yield the same draws of θ every time, two for each kept draw of the parameters."""
-        return self._draws(np.tile(self.fit.points, (2, 1)), np.random.default_rng(self._seed))
+        return self._draws(np.tile(self.fit.points, (2, 1)), np.random.default_rng(self.seed))
 
     @cached_property
     def moments(self) -> tuple[Array, Array, Array]:
@@ -132,7 +140,7 @@ class SplinePredictor(Predictor[UnmatchedData, Posterior]):
         return effects, mean, variance
 
     def simulate(
-        self, fit: Posterior, size: int, rng: np.random.Generator
+        self, fit: SplineDraws, size: int, rng: np.random.Generator
     ) -> tuple[UnmatchedData, Array]:
         """Return the observed data, and draws of θ from the posterior."""
         return self.data, np.concatenate(list(self._draws(rng.choice(fit.points, size), rng)))
@@ -144,11 +152,11 @@ class SplinePredictor(Predictor[UnmatchedData, Posterior]):
         u = curves.loadings @ self._x.T + curves.spread[:, None] * effects
         return self.level + self.unit * curves(u) + self.direct_se() * errors
 
-    def refit(self, data: UnmatchedData) -> Posterior:
+    def refit(self, data: UnmatchedData) -> SplineDraws:
         """Return the posterior, as the data never change."""
         return self.fit
 
-    def predict(self, fit: Posterior, data: UnmatchedData) -> Array:
+    def predict(self, fit: SplineDraws, data: UnmatchedData) -> Array:
         """Return the posterior means."""
         return self.moments[1][None]
 
@@ -158,46 +166,27 @@ class SplinePredictor(Predictor[UnmatchedData, Posterior]):
 
     def direct_se(self) -> Array:
         """Return √D."""
-        return at_positions(self._errors, self._slot, np.nan)
+        return at_positions(self.errors, self._slot, np.nan)
 
     @property
     def replicate_cells(self) -> int:
         """One draw for each target."""
         return len(self._slot)
 
-    def _variance(self, plan: Plan) -> Array:
+    def mse_analytic(self, plan: Plan) -> Array:
         return self.moments[2]
 
-    def _variance_of(self, targets: Array, plan: Plan) -> Array:
+    def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         return self.moments[2][targets]
 
-    def _quantiles(self, alpha: float, plan: Plan) -> Bounds:
+    def interval_posterior(self, alpha: float, plan: Plan) -> Bounds:
         """Take the quantiles at the level that Student's t needs on the areas' degrees of freedom.
 
         With few areas the priors hold the link's slope too firmly for the plain quantiles to cover.
         """
-        df = max(len(self._errors) - self.model.x.shape[1] - 2, 3)
+        df = max(len(self.errors) - self.model.x.shape[1] - 2, 3)
         alpha = max(2 * float(ndtr(stdtrit(df, alpha / 2))), alpha / 20)
         # A small alpha needs more draws of θ than usual to reach its tails.
         rounds = max(2, int(np.ceil(100 / alpha / len(self.fit.points))))
-        points, rng = np.tile(self.fit.points, (rounds, 1)), np.random.default_rng(self._seed)
+        points, rng = np.tile(self.fit.points, (rounds, 1)), np.random.default_rng(self.seed)
         return resampling.tail_quantiles(self._draws(points, rng), alpha, len(points))
-
-    @property
-    def mse_methods(self) -> dict[str, MseMethod]:
-        """The posterior variance, in closed form given the parameters or from draws."""
-        return {"analytic": SplinePredictor._variance, "bootstrap": mse.bootstrap}
-
-    @property
-    def cmse_methods(self) -> dict[str, CmseMethod]:
-        """The posterior variance is conditional already."""
-        return {"analytic": SplinePredictor._variance_of}
-
-    @property
-    def interval_methods(self) -> dict[str, IntervalMethod]:
-        """The posterior's quantiles first."""
-        return {
-            "posterior": SplinePredictor._quantiles,
-            "mse": intervals.from_mse,
-            "direct": intervals.direct,
-        }

@@ -10,27 +10,22 @@ import numpy as np
 
 from saeformula.errors import SAEWarning
 from saeformula.numerics.arrays import Array
+from saeformula.report.estimates import Estimates
 from saeformula.report.rendering import Report, Table
-from saeformula.results.results import SAEResults
-from saeformula.uncertainty.resampling import Plan
+from saeformula.report.view import FitView
 
 
-def build_summary(
-    results: SAEResults, alpha: float, title: str | None, mse: Any, known: Array | None = None
-) -> Report:
+def build_summary(fit: FitView, alpha: float, title: str | None, mse: Any) -> Report:
     """Gather the facts, coefficients, variance parameters, precision and notes of a fit.
 
-    ``known`` holds the errors that ``mse`` names, if they have been computed already.
+    ``mse`` is as in ``summary_frame``, or the `Estimates` of a table that was made already.
     """
-    record = results._record
-    precision, precision_notes = _precision(results, mse, known)
-    notes = [record.convergence_note, record.boundary, *results._sample.notes, *record.notes]
-    return Report(
-        title or f"{results.model._title} model",
-        results.model.formula or f"Response: {results.model.endog_names}",
-        [_facts(results), _coefficients(results, alpha), _variance_parameters(results), *precision],
-        [note for note in (*notes, *precision_notes) if note],
-    )
+    record = fit.record
+    precision, precision_notes = _precision(fit, mse)
+    notes = [record.convergence_note, record.boundary, *fit.sample.notes, *record.notes]
+    tables = [_facts(fit), _coefficients(fit.results, alpha), _variance_parameters(fit), *precision]
+    shown = [note for note in (*notes, *precision_notes) if note]
+    return Report(title or f"{fit.title} model", fit.subtitle, tables, shown)
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -45,8 +40,8 @@ def number(value: float, digits: int = 5) -> str:
     return f"{value:.{max(0, digits - 1 - int(np.floor(np.log10(size))))}f}"
 
 
-def _facts(results: SAEResults) -> Table:
-    sample, record = results._sample, results._record
+def _facts(fit: FitView) -> Table:
+    results, sample, record = fit.results, fit.sample, fit.record
     n_sampled = len(np.unique(sample.codes[sample.sampled]))
     left = [("Method", record.method.upper()), ("Sampled areas", f"{n_sampled:,}")]
     if n_sampled < len(sample.areas):
@@ -58,7 +53,7 @@ def _facts(results: SAEResults) -> Table:
         left.append(
             ("Per area", f"{counts.min():,} to {counts.max():,}, median {np.median(counts):g}")
         )
-    left.extend(results._summary_facts())
+    left.extend(fit.facts())
     left.append(("Converged", "yes" if record.converged else "NO"))
     likelihood = "Log-likelihood" if record.llf == record.full_llf else "Restricted log-lik."
     criteria = {likelihood: record.llf, "AIC": results.aic, "BIC": results.bic}
@@ -69,7 +64,7 @@ def _facts(results: SAEResults) -> Table:
     return Table(None, rows, "lrlr")
 
 
-def _coefficients(results: SAEResults, alpha: float) -> Table:
+def _coefficients(results: Any, alpha: float) -> Table:
     limits = results.conf_int(alpha)
     columns = (results.params, results.bse, results.tvalues, results.pvalues, limits[0], limits[1])
     rows = [
@@ -88,29 +83,27 @@ def _coefficients(results: SAEResults, alpha: float) -> Table:
     return Table(header, rows, "lrrrrrr")
 
 
-def _variance_parameters(results: SAEResults) -> Table:
-    table = results._summary_vcomp()
+def _variance_parameters(fit: FitView) -> Table:
+    table = fit.variances()
     rows = [[str(name), number(value), number(se)] for name, value, se in table.itertuples()]
     return Table(["Variance components", "estimate", "std err"], rows, "lrr")
 
 
-def _errors(results: SAEResults, mse: Any, known: Array | None) -> tuple[Array, str] | None:
+def _errors(fit: FitView, mse: Any) -> tuple[Array, str] | None:
     """Return repeatable errors and their method, or ``None`` if the default's would be slow."""
-    if mse is None and not results._predictor.reports_cmse:
-        return results._predictor.headline_mse()
-    if mse is not None and known is not None:
-        return known, mse
-    plan = Plan.create(n_boot=200, rng=0, progress=False)
-    return results._mse(mse, plan), results._mse_name(mse)
+    estimates = mse
+    if not isinstance(mse, Estimates):
+        estimates = Estimates(fit.predictor, fit.layout, mse=mse, n_boot=200, rng=0, progress=False)
+    if estimates.chosen_mse is None and not fit.predictor.reports_cmse:
+        return fit.predictor.headline_mse()
+    return estimates.method_mse, estimates.mse_method
 
 
-def _precision(
-    results: SAEResults, chosen: Any, known: Array | None
-) -> tuple[list[Table], list[str]]:
-    predictor, layout = results._predictor, results._layout
+def _precision(fit: FitView, chosen: Any) -> tuple[list[Table], list[str]]:
+    predictor, layout = fit.predictor, fit.layout
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SAEWarning)
-        headline = _errors(results, chosen, known)
+        headline = _errors(fit, chosen)
     notes = [str(w.message) for w in caught if issubclass(w.category, SAEWarning)]
     if headline is None:
         return [], [
@@ -138,7 +131,7 @@ def _precision(
         chosen = comparable & (np.arange(len(se)) % len(names) == column)
         rows += [[prefix + name, *_spread(values[chosen])] for name, values in measures.items()]
     notes.append(f"Precision is over the sampled areas. MSE method: {method}.")
-    if results._sample.level == "unit":
+    if fit.sample.level == "unit":
         notes.append(
             "These estimates are for the sample's own covariates. For population means use "
             "get_prediction()."

@@ -1,0 +1,105 @@
+"""Direct estimates with known sampling variances, as a one-way model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from saeformula.engines.oneway import moments
+from saeformula.engines.oneway.estimators import Estimator, Mix
+from saeformula.engines.oneway.likelihood import OneWay, OneWayData
+from saeformula.engines.oneway.predictor import OneWayPredictor
+from saeformula.engines.oneway.record import likelihood_estimator, require_enough_areas
+from saeformula.engines.oneway.yl_interval import yl_interval
+from saeformula.inputs import checks
+from saeformula.inputs.sample import Sample
+from saeformula.numerics.arrays import Array
+from saeformula.numerics.linalg import orthonormal_basis
+from saeformula.uncertainty.resampling import Plan
+
+AREA_METHODS = (
+    "reml",
+    "ml",
+    "fh",
+    "pr",
+    "tr",
+    "reml-ll",
+    "ml-ll",
+    "reml-yl",
+    "ml-yl",
+    "mix",
+    "obp",
+    "hb",
+)
+
+
+class AreaStatistics:
+    """Direct estimates ``response`` and their ``variances``, one per row, as a one-way model."""
+
+    def __init__(self, sample: Sample, response: Array, variances: Array) -> None:
+        sampled = sample.sampled
+        basis = orthonormal_basis(checks.full_rank_factor(sample))
+        self.model = OneWay(sample.rows.exog[sampled] @ basis, variances[sampled], basis)
+        self.offsets = sample.rows.offset[sampled]
+        self.data = OneWayData((response[sampled] - self.offsets)[None], np.array([self.model.m]))
+        self.slots = np.where(sampled, np.cumsum(sampled) - 1, -1)
+        self.target = sample.default_target
+        size = checks.positive(sample, "size")[sampled] if "size" in sample.numbers else 1.0
+        self._unit_variance = float(np.mean(size * self.model.d))
+
+    def estimator(self, method: str) -> Estimator:
+        """Return the estimator of σv² that ``method`` names."""
+        model = self.model
+        match method:
+            case "fh":
+                return moments.FayHerriotMoment(model)
+            case "pr":
+                return moments.QuadraticMoment(model, np.ones(model.m))
+            case "tr":
+                return moments.QuadraticMoment(model, 1 / model.d, floor=self._unit_variance)
+            case "mix":
+                return Mix(model)
+            case "obp":
+                return moments.BestPredictive(model)
+        return likelihood_estimator(model, method)
+
+    def predictor(self, method: str) -> FayHerriotPredictor:
+        """Fit by ``method``, and aim at the rows."""
+        estimator = self.estimator(method)
+        require_enough_areas(estimator, method)
+        return FayHerriotPredictor(
+            estimator, self.data, estimator.fit(self.data), self.target, self.slots, self.offsets
+        )
+
+
+class FayHerriotPredictor(OneWayPredictor):
+    """The one-way predictor, with the methods that need known sampling variances."""
+
+    @property
+    def _aims_at_own_rows(self) -> bool:
+        """Whether each sampled target is the θ that its direct estimate measures."""
+        own = np.column_stack([self.x, self.offsets[self.slot]])[self.sampled]
+        aimed = np.column_stack([self.c, self.target.rest.offset])[self.sampled]
+        return self.target.is_default or np.allclose(own, aimed, rtol=1e-9, atol=1e-12)
+
+    def mse_sure(self, plan: Plan) -> Array:
+        """Return Stein's unbiased estimator D + 2D·∂δ/∂y + δ², with δ = θ̂ − y = −D(Py).
+
+        It may be negative. An unsampled area has none, and gets NaN.
+        """
+        model, data = self.model, self.data
+        gls = model.gls(self.fit.ratio, data)
+        w, py = gls.w[0], gls.weighted_resid
+        ppy = model.gls(self.fit.ratio, OneWayData(py, data.n_rows)).weighted_resid[0]
+        p_diagonal = w - w**2 * model.rows.quadratic(gls.inverse[0])
+        slope = model.d * (ppy * self.estimator.ratio_gradient(self.fit, data) - p_diagonal)
+        risk = model.d * (1 + 2 * slope) + (model.d * py[0]) ** 2
+        return np.where(self.sampled, risk[self.slot], np.nan)
+
+    interval_yl = yl_interval
+
+    @property
+    def withheld(self) -> set[str]:
+        """Stein's identity needs an estimate that is continuous in y, which ``mix`` is not."""
+        jumps = isinstance(self.estimator, Mix | moments.BestPredictive)
+        elsewhere = ["mse_sure", "interval_yl"] * (not self._aims_at_own_rows)
+        return {*super().withheld, *elsewhere, *["mse_sure"] * jumps}
