@@ -1,6 +1,7 @@
 """Block-diagonal models computed from their definition, with numerical derivatives."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
@@ -74,7 +75,5 @@ def refitted(prediction, params, size, seed=0):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The bias correction")
         for row in range(size):
-            one = base.at(base.target)
-            one.data, one.fit = take(data, slice(row, row + 1)), take(fits, slice(row, row + 1))
-            one.moments = one.estimator.moments(one.fit, one.data)
+            one = replace(base, data=take(data, [row]), fit=take(fits, [row]))
             yield prediction._prediction(one, prediction._layout), truth[row]

@@ -1,8 +1,11 @@
 """Imports follow the flow of the data, and nothing heavy loads before it is needed."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -15,23 +18,23 @@ LAYERS = [
     {"errors", "progress"},
     {"extras", "numerics", "datasets"},
     {"inputs", "uncertainty"},
-    {"model", "survey"},
-    {"results"},
-    {"oneway"},
-    {"blockwise", "sar"},
-    {"area", "unit", "counts"},
-    {"report", "rsae"},
+    {"population"},
+    {"engines", "report"},
+    {"results", "survey"},
+    {"models", "selection"},
+    {"rsae", "formula"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-# `plot`, `diagnostics` and `to_excel` are members of the results, so these reach forward on call.
-DOORS_TO_REPORT = {"results/reporting.py", "blockwise/joint.py"}
+TREES = {
+    path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
 
 
 def imports():
     """Yield each source file's path in the package, and every dotted name that it imports."""
-    for path in sorted(PACKAGE.rglob("*.py")):
-        name = path.relative_to(PACKAGE).as_posix()
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for name, tree in TREES.items():
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 yield from ((name, alias.name.split(".")) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
@@ -45,7 +48,40 @@ def test_imports_flow_one_way():
         inner = top == "saeformula" and own not in ("__init__", rest[0])
         if inner and RANK[rest[0]] >= RANK[own]:
             backwards.add((file, rest[0]))
-    assert backwards == {(file, "report") for file in DOORS_TO_REPORT}
+    assert backwards == set()
+
+
+def test_no_import_cycle_even_inside_functions():
+    graph = defaultdict(set)
+    for file, (top, *rest) in imports():
+        if top == "saeformula":
+            graph[file] |= {"/".join(rest) + ".py", "/".join(rest[:-1]) + ".py"} & TREES.keys()
+    assert len(list(TopologicalSorter(graph).static_order())) > 100
+
+
+def test_no_class_name_means_two_things():
+    nodes = (node for tree in TREES.values() for node in tree.body)
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, times in names.items() if times > 1] == []
+
+
+def test_report_reads_no_private_attribute_of_another_object():
+    private = [
+        (file, node.attr)
+        for file, tree in TREES.items()
+        for node in ast.walk(tree)
+        if file.startswith("report/")
+        and isinstance(node, ast.Attribute)
+        and re.match("_[a-z]", node.attr)
+        and ast.unparse(node.value) != "self"
+    ]
+    assert private == []
+
+
+def test_each_model_is_found_under_its_function():
+    for name in sae.__all__:
+        if getattr(getattr(sae, name), "__name__", "") == "from_formula":
+            assert getattr(sae, name).__module__.split(".")[:3] == ["saeformula", "models", name]
 
 
 def test_no_module_imports_the_private_name_of_another():

@@ -13,7 +13,7 @@ from saeformula.engines.counts.families import FAMILIES
 from saeformula.engines.counts.likelihood import CountAreas
 from saeformula.errors import DataError, choose
 from saeformula.inputs import checks
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.shared.count_checks import read_totals, require_finite_maximum
 from saeformula.models.shared.rates import RateResults
 from saeformula.numerics.arrays import Array
@@ -56,57 +56,27 @@ class ConjugateModel(Model):
 
 
 class ConjugateEB(ConjugateModel):
-    """The conjugate empirical Bayes models of Ghosh and Maiti (2004).
-
-    Area i has a rate μᵢ with prior mean mᵢ = h(xᵢ'β) and prior precision ν. The estimate of μᵢ is
-    (countᵢ + ν̂m̂ᵢ)/(nᵢ + ν̂).
-
-    ========  ====================  ========================  ========
-    family    response              prior of μ                h
-    ========  ====================  ========================  ========
-    poisson   Poisson(nμ)           Gamma(shape νm, rate ν)   exp
-    binomial  Binomial(n, μ)        Beta(νm, ν(1 − m))        logistic
-    gaussian  N(μ, 1/n)             N(m, 1/ν)                 identity
-    ========  ====================  ========================  ========
-
-    Parameters
-    ----------
-    endog : (m,) array
-        The counts; for ``gaussian``, the direct estimates. NaN marks an unsampled area.
-    exog : (m, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (m,) array, optional
-        The area labels; by default the index, or the row numbers.
-    family : {"poisson", "binomial", "gaussian"}
-    size : (m,) array
-        nᵢ: the exposure or expected count, the number of trials, or the precision.
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The conjugate empirical Bayes models of Ghosh and Maiti (2004)."""
 
     _title = "Conjugate empirical Bayes"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        *,
-        family: str = "poisson",
-        size: Any,
-        missing: str = "drop",
-    ) -> None:
-        numbers = {"size": size}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="area", missing=missing, numbers=numbers
-        )
-        self._setup(sample, family=family)
+    _level = "area"
 
     @classmethod
     def from_formula(
         cls, formula: str, data: Any, *, family: str = "poisson", size: Any, missing: str = "drop"
     ) -> Self:
-        """Build a `ConjugateEB` model from a formula and a table with one row per area.
+        """The conjugate empirical Bayes models of Ghosh and Maiti (2004).
+
+        Area i has a rate μᵢ with prior mean mᵢ = h(xᵢ'β) and prior precision ν. The estimate of μᵢ
+        is (countᵢ + ν̂m̂ᵢ)/(nᵢ + ν̂).
+
+        ========  ====================  ========================  ========
+        family    response              prior of μ                h
+        ========  ====================  ========================  ========
+        poisson   Poisson(nμ)           Gamma(shape νm, rate ν)   exp
+        binomial  Binomial(n, μ)        Beta(νm, ν(1 − m))        logistic
+        gaussian  N(μ, 1/n)             N(m, 1/ν)                 identity
+        ========  ====================  ========================  ========
 
         Parameters
         ----------
@@ -122,9 +92,7 @@ class ConjugateEB(ConjugateModel):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        numbers = {"size": size}
-        sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
-        return cls._from_sample(sample, family=family)
+        return cls._from_table(locals())
 
     def fit(self, method: str = "ml") -> ConjugateResults:
         """Estimate β and ν by maximum marginal likelihood, the only ``method``."""

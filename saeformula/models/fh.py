@@ -8,55 +8,25 @@ from saeformula.engines.oneway import record
 from saeformula.engines.oneway.areas import AREA_METHODS, AreaStatistics
 from saeformula.errors import choose
 from saeformula.inputs import checks
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 
 
 class FayHerriot(Model):
-    """The area-level model of Fay and Herriot (1979).
-
-    yᵢ = xᵢ'β + vᵢ + eᵢ, with vᵢ ~ N(0, σv²), and eᵢ ~ N(0, Dᵢ) with Dᵢ known. The estimate of
-    θᵢ = xᵢ'β + vᵢ is yᵢ − Bᵢ(yᵢ − xᵢ'β̂), with Bᵢ = Dᵢ/(σ̂v² + Dᵢ).
-
-    Parameters
-    ----------
-    endog : (m,) array
-        The direct estimates. NaN marks an unsampled area.
-    exog : (m, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (m,) array, optional
-        The area labels; by default the index, or the row numbers.
-    vardir : (m,) array
-        The sampling variances Dᵢ.
-    size : (m,) array, optional
-        The sample sizes, shown in ``summary_frame`` and used by ``method="tr"``.
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The area-level model of Fay and Herriot (1979)."""
 
     _title = "Fay-Herriot"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        *,
-        vardir: Any,
-        size: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        numbers = {"vardir": vardir, "size": size}
-        self._setup(
-            sample_from_arrays(endog, exog, groups, level="area", missing=missing, numbers=numbers)
-        )
+    _level = "area"
 
     @classmethod
     def from_formula(
         cls, formula: str, data: Any, *, vardir: Any, size: Any = None, missing: str = "drop"
     ) -> Self:
-        """Build a `FayHerriot` model from a formula and a table with one row per area.
+        """The area-level model of Fay and Herriot (1979).
+
+        yᵢ = xᵢ'β + vᵢ + eᵢ, with vᵢ ~ N(0, σv²), and eᵢ ~ N(0, Dᵢ) with Dᵢ known. The estimate of
+        θᵢ = xᵢ'β + vᵢ is yᵢ − Bᵢ(yᵢ − xᵢ'β̂), with Bᵢ = Dᵢ/(σ̂v² + Dᵢ).
 
         Parameters
         ----------
@@ -71,10 +41,7 @@ class FayHerriot(Model):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        numbers = {"vardir": vardir, "size": size}
-        return cls._from_sample(
-            sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
-        )
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

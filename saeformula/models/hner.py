@@ -12,7 +12,7 @@ from saeformula.engines.dispersion.group_predictor import GroupPredictor
 from saeformula.engines.dispersion.statistics import AreaDesign, observe
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import DataError, MethodWarning, choose, count, first_few, warn
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.shared.dispersion import DispersionResults, record_fit, require_spare_areas
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.results.model import Model
@@ -22,47 +22,19 @@ _FEW_UNITS = 30
 
 
 class HeteroscedasticNestedError(Model):
-    """The unit-level model of Jiang and Nguyen (2012).
-
-    yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, λσᵢ²), eᵢⱼ ~ N(0, σᵢ²) and each σᵢ² a parameter. β̂, λ̂
-    and the estimates are consistent as the number of areas grows; σ̂ᵢ² and the MSEs are not.
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The response of each unit.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array
-        The area of each unit.
-    variance_groups : (N,) array, optional
-        Labels, constant in each area, of the areas that share a variance. By default each area
-        has its own, and those too small to estimate one share one.
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The unit-level model of Jiang and Nguyen (2012)."""
 
     _title = "Heteroscedastic nested error"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        *,
-        variance_groups: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        keys = {"variance_groups": variance_groups}
-        self._setup(
-            sample_from_arrays(endog, exog, groups, level="unit", missing=missing, keys=keys)
-        )
+    _level = "unit"
 
     @classmethod
     def from_formula(
         cls, formula: str, data: Any, *, variance_groups: Any = None, missing: str = "drop"
     ) -> Self:
-        """Build a `HeteroscedasticNestedError` model from a table with one row per unit.
+        """The unit-level model of Jiang and Nguyen (2012).
+
+        yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, λσᵢ²), eᵢⱼ ~ N(0, σᵢ²) and each σᵢ² a parameter. β̂,
+        λ̂ and the estimates are consistent as the number of areas grows; σ̂ᵢ² and the MSEs are not.
 
         Parameters
         ----------
@@ -76,10 +48,7 @@ class HeteroscedasticNestedError(Model):
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
         """
-        keys = {"variance_groups": variance_groups}
-        return cls._from_sample(
-            sample_from_formula(formula, data, level="unit", missing=missing, keys=keys)
-        )
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

@@ -8,7 +8,7 @@ from saeformula.engines.slopes.likelihood import MixedEstimator
 from saeformula.engines.slopes.predictor import MixedPredictor
 from saeformula.engines.slopes.statistics import MixedDesign
 from saeformula.errors import choose
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.shared.slopes import MixedResults, check_design, record_fit
 from saeformula.results.model import Model
 
@@ -16,39 +16,19 @@ METHODS = ("reml", "ml")
 
 
 class LinearMixed(Model):
-    """The unit-level model with random coefficients.
-
-    yᵢⱼ = xᵢⱼ'β + zᵢⱼ'bᵢ + eᵢⱼ, with bᵢ ~ N(0, G) and eᵢⱼ ~ N(0, σe²). G is any positive
-    semi-definite matrix. The estimate of cᵢ'β + dᵢ'bᵢ is cᵢ'β̂ + dᵢ'b̂ᵢ, with
-    b̂ᵢ = ĜZᵢ'(ZᵢĜZᵢ' + σ̂e²I)⁻¹(yᵢ − Xᵢβ̂) (Henderson 1975).
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The response of each unit.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array
-        The area of each unit.
-    exog_re : (N, q) array, optional
-        The columns whose coefficients vary by area, with a constant column if a random
-        intercept is wanted. By default, a random intercept alone.
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The unit-level model with random coefficients."""
 
     _title = "Linear mixed"
-
-    def __init__(
-        self, endog: Any, exog: Any, groups: Any, *, exog_re: Any = None, missing: str = "drop"
-    ) -> None:
-        self._setup(
-            sample_from_arrays(endog, exog, groups, level="unit", missing=missing, slopes=exog_re)
-        )
+    _level = "unit"
+    _has_slopes = True
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, *, missing: str = "drop") -> Self:
-        """Build a `LinearMixed` model from a formula and a table with one row per unit.
+        """The unit-level model with random coefficients.
+
+        yᵢⱼ = xᵢⱼ'β + zᵢⱼ'bᵢ + eᵢⱼ, with bᵢ ~ N(0, G) and eᵢⱼ ~ N(0, σe²). G is any positive
+        semi-definite matrix. The estimate of cᵢ'β + dᵢ'bᵢ is cᵢ'β̂ + dᵢ'b̂ᵢ, with
+        b̂ᵢ = ĜZᵢ'(ZᵢĜZᵢ' + σ̂e²I)⁻¹(yᵢ − Xᵢβ̂) (Henderson 1975).
 
         Parameters
         ----------
@@ -59,9 +39,7 @@ class LinearMixed(Model):
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
         """
-        return cls._from_sample(
-            sample_from_formula(formula, data, level="unit", missing=missing, allow_slopes=True)
-        )
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

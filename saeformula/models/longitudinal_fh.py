@@ -24,7 +24,7 @@ from saeformula.inputs.panel import (
     require_one_row_a_cell,
     warn_of_uneven_steps,
 )
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows, at_positions
@@ -35,43 +35,10 @@ from saeformula.results.results import SAEResults
 
 
 class LongitudinalFayHerriot(Model):
-    """The area-level model for a survey that is repeated with correlated sampling errors.
-
-    yᵢₜ = xᵢₜ'β + vᵢₜ + eᵢₜ, with Var vᵢₜ = σv², Var eᵢₜ = Dᵢₜ known, and a correlation between an
-    area's errors that depends on ρ. Areas may lack periods.
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The direct estimates, one for each area and period. NaN marks one that was not sampled.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups, vardir, time : (N,) array
-        The area, the sampling variance and the period of each row.
-    errors, effects, size, missing
-        As in `from_formula`.
-    """
+    """The area-level model for a survey that is repeated with correlated sampling errors."""
 
     _title = "Longitudinal Fay-Herriot"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        *,
-        vardir: Any,
-        time: Any,
-        errors: str = "ar1",
-        effects: str = "independent",
-        size: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        numbers, keys = {"vardir": vardir, "size": size}, {"time": time}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="panel", missing=missing, numbers=numbers, keys=keys
-        )
-        self._setup(sample, errors=errors, effects=effects)
+    _level = "panel"
 
     @classmethod
     def from_formula(
@@ -86,7 +53,10 @@ class LongitudinalFayHerriot(Model):
         size: Any = None,
         missing: str = "drop",
     ) -> Self:
-        """Build a `LongitudinalFayHerriot` model from a table with one row per area and period.
+        """The area-level model for a survey that is repeated with correlated sampling errors.
+
+        yᵢₜ = xᵢₜ'β + vᵢₜ + eᵢₜ, with Var vᵢₜ = σv², Var eᵢₜ = Dᵢₜ known, and a correlation between
+        an area's errors that depends on ρ. Areas may lack periods.
 
         Parameters
         ----------
@@ -108,11 +78,7 @@ class LongitudinalFayHerriot(Model):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        numbers, keys = {"vardir": vardir, "size": size}, {"time": time}
-        sample = sample_from_formula(
-            formula, data, level="panel", missing=missing, numbers=numbers, keys=keys
-        )
-        return cls._from_sample(sample, errors=errors, effects=effects)
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

@@ -10,7 +10,7 @@ from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import choose
 from saeformula.inputs import checks
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 
@@ -22,40 +22,19 @@ WEIGHTS_NOTE = (
 
 
 class NestedError(Model):
-    """The unit-level model of Battese, Harter and Fuller (1988).
-
-    yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, σv²) and eᵢⱼ ~ N(0, σe²). The estimate of cᵢ'β + vᵢ is
-    cᵢ'β̂ + (1 − Bᵢ)(ȳᵢ − x̄ᵢ'β̂), with Bᵢ = σ̂e²/(σ̂e² + nᵢσ̂v²).
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The response of each unit.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array
-        The area of each unit.
-    weights : (N,) array, optional
-        Survey weights, for the pseudo-EBLUP of You and Rao (2002).
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The unit-level model of Battese, Harter and Fuller (1988)."""
 
     _title = "Nested error regression"
-
-    def __init__(
-        self, endog: Any, exog: Any, groups: Any, *, weights: Any = None, missing: str = "drop"
-    ) -> None:
-        numbers = {"weights": weights}
-        self._setup(
-            sample_from_arrays(endog, exog, groups, level="unit", missing=missing, numbers=numbers)
-        )
+    _level = "unit"
 
     @classmethod
     def from_formula(
         cls, formula: str, data: Any, *, weights: Any = None, missing: str = "drop"
     ) -> Self:
-        """Build a `NestedError` model from a formula and a table with one row per unit.
+        """The unit-level model of Battese, Harter and Fuller (1988).
+
+        yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, σv²) and eᵢⱼ ~ N(0, σe²). The estimate of cᵢ'β + vᵢ
+        is cᵢ'β̂ + (1 − Bᵢ)(ȳᵢ − x̄ᵢ'β̂), with Bᵢ = σ̂e²/(σ̂e² + nᵢσ̂v²).
 
         Parameters
         ----------
@@ -68,10 +47,7 @@ class NestedError(Model):
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
         """
-        numbers = {"weights": weights}
-        return cls._from_sample(
-            sample_from_formula(formula, data, level="unit", missing=missing, numbers=numbers)
-        )
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

@@ -11,39 +11,25 @@ from saeformula.engines.dispersion.gamma_predictor import GammaPredictor
 from saeformula.engines.dispersion.statistics import AreaDesign
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import EstimationError, MethodWarning, choose, warn
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.shared.dispersion import DispersionResults, record_fit, require_spare_areas
 from saeformula.results.model import Model
 
 
 class RandomDispersionNestedError(Model):
-    """The unit-level model of Kubokawa, Sugasawa, Ghosh and Chaudhuri (2016).
-
-    yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, λσᵢ²) and eᵢⱼ ~ N(0, σᵢ²), where the precisions 1/σᵢ²
-    are Gamma(τ1/2, rate τ2/2). Each area has its own variance, shrunk towards the others', and a
-    wild area counts for less in β̂. The estimate of cᵢ'β + vᵢ is cᵢ'β̂ + (1 − Bᵢ)(ȳᵢ − x̄ᵢ'β̂), with
-    Bᵢ = 1/(1 + nᵢλ̂).
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The response of each unit.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array
-        The area of each unit.
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The unit-level model of Kubokawa, Sugasawa, Ghosh and Chaudhuri (2016)."""
 
     _title = "Random-dispersion nested error"
-
-    def __init__(self, endog: Any, exog: Any, groups: Any, *, missing: str = "drop") -> None:
-        self._setup(sample_from_arrays(endog, exog, groups, level="unit", missing=missing))
+    _level = "unit"
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, *, missing: str = "drop") -> Self:
-        """Build a `RandomDispersionNestedError` model from a table with one row per unit.
+        """The unit-level model of Kubokawa, Sugasawa, Ghosh and Chaudhuri (2016).
+
+        yᵢⱼ = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, λσᵢ²) and eᵢⱼ ~ N(0, σᵢ²), where the precisions 1/σᵢ²
+        are Gamma(τ1/2, rate τ2/2). Each area has its own variance, shrunk towards the others', and
+        a wild area counts for less in β̂. The estimate of cᵢ'β + vᵢ is cᵢ'β̂ + (1 − Bᵢ)(ȳᵢ −
+        x̄ᵢ'β̂), with Bᵢ = 1/(1 + nᵢλ̂).
 
         Parameters
         ----------
@@ -54,7 +40,7 @@ class RandomDispersionNestedError(Model):
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
         """
-        return cls._from_sample(sample_from_formula(formula, data, level="unit", missing=missing))
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

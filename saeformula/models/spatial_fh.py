@@ -9,7 +9,7 @@ import pandas as pd
 
 from saeformula.engines.sar.analytic import SpatialPredictor
 from saeformula.errors import choose
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.shared.mapped import MappedModel, MappedResults
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
@@ -19,48 +19,16 @@ from saeformula.results.prediction import AreaPrediction
 
 
 class SpatialFayHerriot(MappedModel):
-    """The Fay-Herriot model with spatially correlated area effects.
-
-    y = Xβ + v + e, with v = ρWv + u, u ~ N(0, σv²I), and eᵢ ~ N(0, Dᵢ) with Dᵢ known. W is the
-    row-standardised matrix of neighbours, so an area's effect leans on its neighbours' mean
-    (Singh, Shukla and Kundu 2005; Molina, Salvati and Pratesi 2009).
-
-    Parameters
-    ----------
-    endog : (m,) array
-        The direct estimates. NaN marks an unsampled area.
-    exog : (m, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (m,) array, optional
-        The area labels; by default the index, or the row numbers.
-    vardir, neighbors, size, missing
-        As in `from_formula`.
-    """
+    """The Fay-Herriot model with spatially correlated area effects."""
 
     _title = "Spatial Fay-Herriot"
+    _level = "area"
     _predictor_class = SpatialPredictor
     _zero_variances = (
         "The area variance sigma2_v is estimated as zero, so every estimate is the regression's, "
         "and rho, which then has no effect, is shown as zero. The fit is valid; sae.fh with "
         "method='reml-yl' gives a strictly positive variance.",
     )
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        *,
-        vardir: Any,
-        neighbors: Any,
-        size: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        numbers = {"vardir": vardir, "size": size}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="area", missing=missing, numbers=numbers
-        )
-        self._setup(sample, neighbors=neighbors)
 
     @classmethod
     def from_formula(
@@ -73,7 +41,11 @@ class SpatialFayHerriot(MappedModel):
         size: Any = None,
         missing: str = "drop",
     ) -> Self:
-        """Build a `SpatialFayHerriot` model from a formula and a table with one row per area.
+        """The Fay-Herriot model with spatially correlated area effects.
+
+        y = Xβ + v + e, with v = ρWv + u, u ~ N(0, σv²I), and eᵢ ~ N(0, Dᵢ) with Dᵢ known. W is the
+        row-standardised matrix of neighbours, so an area's effect leans on its neighbours' mean
+        (Singh, Shukla and Kundu 2005; Molina, Salvati and Pratesi 2009).
 
         Parameters
         ----------
@@ -91,9 +63,7 @@ class SpatialFayHerriot(MappedModel):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        numbers = {"vardir": vardir, "size": size}
-        sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
-        return cls._from_sample(sample, neighbors=neighbors)
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         """Take ``neighbors``; with ``standardise=False`` its weights are used as they are."""

@@ -17,7 +17,7 @@ from saeformula.inputs.panel import (
     require_one_row_a_cell,
     warn_of_uneven_steps,
 )
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.shared.mapped import MappedModel, MappedResults
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
@@ -64,25 +64,10 @@ class SpatioTemporalPredictor(SarPredictor):
 
 
 class SpatioTemporalFayHerriot(MappedModel):
-    """The area-level model over space and time of Marhuenda, Molina and Morales (2013).
-
-    yᵢₜ = xᵢₜ'β + vᵢ + uᵢₜ + eᵢₜ. The area effects follow v = ρWv + ε with Var ε = σv². Each area's
-    period effects follow uᵢₜ = ρt·uᵢ,ₜ₋₁ + ηᵢₜ with Var η = σt². The sampling errors are
-    independent, with known variances. Areas may lack periods.
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The direct estimates, one for each area and period. NaN marks one that was not sampled.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array
-        The area of each row.
-    vardir, time, neighbors, time_effects, size, missing
-        As in `from_formula`.
-    """
+    """The area-level model over space and time of Marhuenda, Molina and Morales (2013)."""
 
     _title = "Spatio-temporal Fay-Herriot"
+    _level = "panel"
     _predictor_class = SpatioTemporalPredictor
     _zero_variances = (
         "The area variance sigma2_v is estimated as zero, so areas borrow nothing from their "
@@ -90,25 +75,6 @@ class SpatioTemporalFayHerriot(MappedModel):
         "The variance over time sigma2_t is estimated as zero, so an area's estimates change with "
         "its covariates only. The fit is valid.",
     )
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        *,
-        vardir: Any,
-        time: Any,
-        neighbors: Any,
-        time_effects: str = "ar1",
-        size: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        numbers, keys = {"vardir": vardir, "size": size}, {"time": time}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="panel", missing=missing, numbers=numbers, keys=keys
-        )
-        self._setup(sample, neighbors=neighbors, time_effects=time_effects)
 
     @classmethod
     def from_formula(
@@ -123,7 +89,11 @@ class SpatioTemporalFayHerriot(MappedModel):
         size: Any = None,
         missing: str = "drop",
     ) -> Self:
-        """Build a `SpatioTemporalFayHerriot` model from a table with one row per area and period.
+        """The area-level model over space and time of Marhuenda, Molina and Morales (2013).
+
+        yᵢₜ = xᵢₜ'β + vᵢ + uᵢₜ + eᵢₜ. The area effects follow v = ρWv + ε with Var ε = σv². Each
+        area's period effects follow uᵢₜ = ρt·uᵢ,ₜ₋₁ + ηᵢₜ with Var η = σt². The sampling errors are
+        independent, with known variances. Areas may lack periods.
 
         Parameters
         ----------
@@ -145,11 +115,7 @@ class SpatioTemporalFayHerriot(MappedModel):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        numbers, keys = {"vardir": vardir, "size": size}, {"time": time}
-        sample = sample_from_formula(
-            formula, data, level="panel", missing=missing, numbers=numbers, keys=keys
-        )
-        return cls._from_sample(sample, neighbors=neighbors, time_effects=time_effects)
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         """Take the options; with ``standardise=False`` the weights are used as they are."""

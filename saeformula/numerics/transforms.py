@@ -85,15 +85,12 @@ class Identity(Transform):
     name, domain = "none", (-np.inf, np.inf)
 
     def forward(self, y: Array, power: Power = 0.0) -> Array:
-        """Return y."""
         return y
 
     def inverse(self, x: Array, power: Power = 0.0) -> Array:
-        """Return x."""
         return x
 
     def log_jacobian(self, y: Array, power: Power = 0.0) -> Array:
-        """Return 0."""
         return np.zeros(np.shape(y))
 
 
@@ -103,15 +100,12 @@ class Log(Transform):
     name, domain = "log", (0.0, np.inf)
 
     def forward(self, y: Array, power: Power = 0.0) -> Array:
-        """Return log y."""
         return _log(y)
 
     def inverse(self, x: Array, power: Power = 0.0) -> Array:
-        """Return exp x."""
         return _exp(x)
 
     def log_jacobian(self, y: Array, power: Power = 0.0) -> Array:
-        """Return −log y."""
         return -_log(y)
 
 
@@ -121,15 +115,12 @@ class Logit(Transform):
     name, domain = "logit", (0.0, 1.0)
 
     def forward(self, y: Array, power: Power = 0.0) -> Array:
-        """Return the log odds."""
         return special.logit(y)
 
     def inverse(self, x: Array, power: Power = 0.0) -> Array:
-        """Return 1/(1 + exp(−x))."""
         return special.expit(x)
 
     def log_jacobian(self, y: Array, power: Power = 0.0) -> Array:
-        """Return −log(y(1 − y))."""
         return -_log(y * (1 - y))
 
 
@@ -139,7 +130,6 @@ class Arcsine(Transform):
     name, domain = "arcsin", (0.0, 1.0)
 
     def forward(self, y: Array, power: Power = 0.0) -> Array:
-        """Return arcsin √y."""
         return np.arcsin(np.sqrt(y))
 
     def inverse(self, x: Array, power: Power = 0.0) -> Array:
@@ -147,11 +137,9 @@ class Arcsine(Transform):
         return np.sin(np.clip(x, 0, np.pi / 2)) ** 2
 
     def log_jacobian(self, y: Array, power: Power = 0.0) -> Array:
-        """Return −log(4y(1 − y))/2."""
         return -_log(4 * y * (1 - y)) / 2
 
     def limits(self, power: Power = 0.0) -> tuple[Power, Power]:
-        """Return 0 and π/2."""
         return 0.0, np.pi / 2
 
 
@@ -176,7 +164,6 @@ class PowerTransform(Transform):
         """Return log h'(y), given log y."""
 
     def forward(self, y: Array, power: Power = 0.0) -> Array:
-        """Return h(y)."""
         return self.from_log(_log(y), power)
 
     def inverse(self, x: Array, power: Power = 0.0) -> Array:
@@ -184,7 +171,6 @@ class PowerTransform(Transform):
         return _exp(self.to_log(x, power))
 
     def log_jacobian(self, y: Array, power: Power = 0.0) -> Array:
-        """Return log h'(y)."""
         return self.log_jacobian_from_log(_log(y), power)
 
 

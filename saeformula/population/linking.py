@@ -47,8 +47,7 @@ def merge_alike(units: Units) -> Batch:
             f"{first_few(units.frame.index[weights == 0])}. Correct the values, or drop those rows."
         )
     designs = design_keys(rows)
-    # A weight of 1 leaves the key as it is, which spares most censuses a pass.
-    keys = designs if (weights == 1).all() else designs + (weights - 1).view(np.uint64)
+    keys = row_keys([weights], designs) if units.is_weighted else designs
     # Labels are hashed, not numbered, so that the checksum does not depend on the batches.
     checksum = int((keys * _odd_keys(areas)[area] * _odd_keys(domains)[domain]).sum())
     # With a continuous covariate there is nothing to merge, and looking is slow.

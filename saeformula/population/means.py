@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -138,11 +137,11 @@ def _is_column_of(series: pd.Series, frame: pd.DataFrame) -> bool:
     return series.name in frame.columns and series.equals(frame[series.name])
 
 
-def _design_sums(units: Units, weighted: bool) -> Sums:
+def _design_sums(units: Units) -> Sums:
     """Sum the design rows by area, and beside them the units."""
 
     def add(cell: Array, size: int) -> Array:
-        if not weighted:
+        if not units.is_weighted:
             return np.column_stack([units.rows.sums(cell, size), np.bincount(cell)])
         counts = units.weights[:, None]
         return group_sums(np.hstack([units.rows.table() * counts, counts]), cell, size)
@@ -154,7 +153,7 @@ def _average_units(
     sample: Sample, source: Any, table: str, pop_weights: Any
 ) -> tuple[pd.Index, Rows, Array]:
     reader, source = UnitReader.open(sample, source, table, pop_weights)
-    sums = reduce_units(reader, source, partial(_design_sums, weighted=pop_weights is not None))
+    sums = reduce_units(reader, source, _design_sums)
     totals = sums.by(0)
     means = totals[:, :-1] / np.where(totals[:, -1:] > 0, totals[:, -1:], 1)
     return sums.labels[0], Rows.split(means, sample.rows.exog.shape[1]), totals[:, -1]

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, OptionError, first_few
+from saeformula.errors import DataError, first_few
 from saeformula.inputs import frames, labels
 from saeformula.inputs.design import Design
 from saeformula.inputs.sample import Sample, row_argument
@@ -60,6 +60,7 @@ class Units:
     area: Coded
     domain: Coded
     weights: Array
+    is_weighted: bool
     rows: Rows
 
 
@@ -95,7 +96,7 @@ class UnitReader:
             if not is_column:
                 source, weights = _with_column(sample, source, weights)
         elif not is_column:
-            raise OptionError(f"`{table}` is read in batches, so `pop_weights` must name a column.")
+            raise DataError(f"`{table}` is read in batches, so `pop_weights` must name a column.")
         elif batches.is_path(source):
             source = Path(source).expanduser().absolute()
         text = text_levels(sample.areas)
@@ -116,7 +117,14 @@ class UnitReader:
         area = self.design.areas(frame, self.table)
         domain = read_labels(frame, self.by, self.table) if self.by else area
         weights = read_weights(frame, self.weights, self.table)
-        return Units(frame, area, domain, weights, self.design.rows(frame, self.table))
+        return Units(
+            frame,
+            area,
+            domain,
+            weights,
+            self.weights is not None,
+            self.design.rows(frame, self.table),
+        )
 
     def _apply(self, function: Callable[[Units], Result], frame: pd.DataFrame) -> Result:
         return function(self.read(frame))

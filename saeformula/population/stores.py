@@ -77,16 +77,13 @@ class MemoryStore(Store):
         self._pieces, self._blocking, self._sorted = pieces, blocking, False
 
     def sort(self, progress: bool | None = False) -> None:
-        """Replace the pieces by the blocks."""
         if not self._sorted:
             self._pieces, self._sorted = self._blocking.gather(self._pieces), True
 
     def map_pieces(self, function: Callable[[Cells], Result], plan: Plan) -> Iterator[Result]:
-        """Apply ``function`` to what is held."""
         return run_tasks([partial(function, piece) for piece in self._pieces], plan, "census")
 
     def map_blocks(self, function: Callable[[Cells], Result], plan: Plan) -> Iterator[Result]:
-        """Apply ``function`` to the blocks."""
         self.sort()
         return self.map_pieces(function, plan)
 

@@ -65,7 +65,7 @@ class Estimates:
             raise OptionError(f"There is no argument {name!r}.{suggest(name, known)}")
         self.predictor, self.layout = predictor.for_one_table(), layout
         self.alpha, self.plan, self.chosen_mse = check_alpha(alpha), Plan.create(**resampling), mse
-        self.n, self.sampled, self.estimate = layout.n, layout.sampled, predictor.estimate
+        self.n, self.sampled = layout.n, layout.sampled
         self.interval_method = choose(interval, predictor.interval_methods, "interval")
         if mse is None and predictor.reports_cmse:
             self.mse_method = "cmse"
@@ -73,6 +73,10 @@ class Estimates:
             self.mse_method = choose(mse, [*predictor.mse_methods, "cmse"], "mse")
         else:
             self.mse_method = "as supplied"
+
+    @property
+    def estimate(self) -> Array:
+        return self.predictor.estimate
 
     @cached_property
     def direct(self) -> Array:

@@ -2,35 +2,108 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from inspect import Parameter, Signature, signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from saeformula.inputs.sample import Sample
+from saeformula.inputs import frames
+from saeformula.inputs.formula import parse_formula
+from saeformula.inputs.sample import Level, Sample, sample_from_arrays, sample_from_formula
 from saeformula.numerics.arrays import Array
+
+# The options that hold one value for each row.
+_NUMBERS = ("vardir", "size", "weights")
+_KEYS = ("time", "variance_groups")
+_ARRAYS = """
+
+Build it with `from_formula`, which explains the model and its options, or from arrays.
+
+Parameters
+----------
+endog : (N,) array
+    The response. In an area-level model NaN marks an unsampled area.
+exog : (N, p) array
+    The covariates, with a constant column if one is wanted.
+groups : (N,) array
+    The area of each row. With one row per area it may be left out, for the index or row numbers.
+"""
+_SLOPES = """exog_re : (N, q) array, optional
+    The columns whose coefficients vary by area, with a constant column if a random intercept is
+    wanted. By default, a random intercept alone.
+"""
 
 
 class Model:
     """A model and its checked data, ready to ``fit``.
 
-    Both ``__init__`` (arrays) and ``from_formula`` build a `Sample` and hand it to ``_setup``.
+    A subclass writes ``from_formula``, ``_setup`` and ``fit``. Its constructor from arrays takes
+    the options of its ``from_formula``.
     """
 
     _title: ClassVar[str]
+    _level: ClassVar[Level]
+    _has_slopes: ClassVar[bool] = False
     _sample: Sample
     # The scale on which the sampling errors are taken as normal, if it is not the response's.
     _sampling_scale = ""
+    __signature__: ClassVar[Signature]
 
-    def _setup(self, sample: Sample, **options: Any) -> None:
-        """Keep the sample. A model extends this to check it and reduce it to statistics."""
-        self._sample = sample
+    def __init_subclass__(cls) -> None:
+        if "from_formula" not in vars(cls) or "__init__" in vars(cls):
+            return
+        options = list(signature(vars(cls)["from_formula"].__func__).parameters.values())[3:]
+        groups = None if cls._level == "area" else Parameter.empty
+        arrays = {"endog": Parameter.empty, "exog": Parameter.empty, "groups": groups}
+        first = [
+            Parameter(k, Parameter.POSITIONAL_OR_KEYWORD, default=v) for k, v in arrays.items()
+        ]
+        slopes = [Parameter("exog_re", Parameter.KEYWORD_ONLY, default=None)] * cls._has_slopes
+        cls.__signature__ = Signature([*first, *slopes, *options])
+        rest = f"{', '.join(option.name for option in options)}\n    As in `from_formula`.\n"
+        cls.__doc__ = f"{cls.__doc__}{_ARRAYS}{_SLOPES * cls._has_slopes}{rest}"
+
+    def __init__(self, *arrays: Any, **options: Any) -> None:
+        bound = self.__signature__.bind(*arrays, **options)
+        bound.apply_defaults()
+        groups, options = bound.args[2], bound.kwargs
+        level = self._level_of([groups] if np.ndim(groups) == 1 else [])
+        slopes, rows = options.pop("exog_re", None), self._row_options(options)
+        self._setup(sample_from_arrays(*bound.args, level=level, slopes=slopes, **rows), **options)
+
+    @classmethod
+    def _from_table(cls, arguments: Mapping[str, Any]) -> Self:
+        """Build the model from all the ``arguments`` of its ``from_formula``."""
+        options = {name: value for name, value in arguments.items() if name != "cls"}
+        formula, frame = options.pop("formula"), frames.as_frame(options["data"])
+        named = (frames.get_column(frame, name) for name in parse_formula(formula).area)
+        level, rows = cls._level_of(named), cls._row_options(options)
+        sample = sample_from_formula(
+            formula, frame, level=level, allow_slopes=cls._has_slopes, **rows
+        )
+        return cls._from_sample(sample, **{**options, "data": frame})
+
+    @classmethod
+    def _level_of(cls, area_columns: Iterable[Any]) -> Level:
+        return cls._level
+
+    @classmethod
+    def _row_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Pick the options that are read with the rows, under one mask of missing values."""
+        numbers, keys = ({k: options[k] for k in of if k in options} for of in (_NUMBERS, _KEYS))
+        return {"missing": options["missing"], "numbers": numbers, "keys": keys}
 
     @classmethod
     def _from_sample(cls, sample: Sample, **options: Any) -> Self:
         model = cls.__new__(cls)
         model._setup(sample, **options)
         return model
+
+    def _setup(self, sample: Sample, **options: Any) -> None:
+        """Keep the sample. A model extends this to check it and reduce it to statistics."""
+        self._sample = sample
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula or self.endog_names}; call .fit()>"

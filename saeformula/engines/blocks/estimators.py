@@ -63,7 +63,6 @@ class MomentEstimator(BlockEstimator):
     is_likelihood = False
 
     def fit(self, data: BlockData, *, several_starts: bool = False) -> BlockFit:
-        """Solve the equations."""
         params = self.equations.estimate(data.y)
         return self.at(params, data, np.isfinite(params.sum(axis=1)))
 

@@ -81,7 +81,6 @@ class BlockPredictor(
         return max(self.model.replicate_cells, n_areas * max(q, k) * max(q, k, self.model.p))
 
     def refit(self, data: BlockData) -> BlockFit:
-        """Fit every replicate."""
         return self.estimator.fit(data)
 
     def weighted_resid(self, fit: BlockFit, data: BlockData) -> Array:
@@ -105,7 +104,6 @@ class BlockPredictor(
         )
 
     def predict(self, fit: BlockFit, data: BlockData) -> Array:
-        """Return the EBLUP."""
         return self.target.pick(self._combine(fit.beta, self._at_targets(self.effects(fit, data))))
 
     def direct(self, data: BlockData) -> Array:
@@ -163,7 +161,6 @@ class BlockPredictor(
     def simulate(
         self, fit: BlockFit, size: int, rng: np.random.Generator
     ) -> tuple[BlockData, Array]:
-        """Draw normal effects and errors."""
         return self._draw(fit, size, rng.standard_normal)
 
     def resample(self, size: int, rng: np.random.Generator) -> tuple[BlockData, Array]:
@@ -183,11 +180,9 @@ class BlockPredictor(
 
     @property
     def n_sampled_areas(self) -> int:
-        """The number of areas fitted."""
         return self.structure.m
 
     def refit_without(self, areas: Array) -> BlockFit:
-        """Refit without each of ``areas``."""
         x = self.model.x[areas]
         leverage = np.linalg.eigvals(
             x @ self.fit.cov[0] @ transposed(x) @ self.fit.precision[0, areas]
@@ -198,11 +193,9 @@ class BlockPredictor(
         return self.refit(dataclasses.replace(self.data, keep=keep))
 
     def leading_mse(self, fit: BlockFit) -> Array:
-        """Return the diagonal of G1."""
         return self.target.pick(diagonal(BlupErrors(self.model, self.target, fit).g1))
 
     def oracle_predict(self, data: BlockData) -> Array:
-        """Return the BLUP at the fitted variance parameters."""
         return self.predict(self.estimator.at(self.fit.params, data, self.fit.converged), data)
 
     def coefficient_weights(self, fit: BlockFit) -> Array:

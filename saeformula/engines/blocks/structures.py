@@ -95,11 +95,9 @@ class Unstructured(Structure):
         self._error_root = np.linalg.cholesky(self.padded(self.sampling)) * self.pairs
 
     def error_cov(self, params: Array, areas: Array | slice = _ALL) -> Array:
-        """Return the known sampling covariances."""
         return self.sampling[None, areas]
 
     def errors(self, params: Array, noise: Array) -> Array:
-        """Multiply by the Cholesky factors."""
         return matvec(self._error_root, noise)
 
     def times_slopes(self, params: Array, vectors: Array) -> Array:
@@ -107,7 +105,6 @@ class Unstructured(Structure):
         return vectors[:, None] @ self.effect_slopes
 
     def traces(self, params: Array, blocks: Array) -> Array:
-        """Sum over the areas first."""
         return np.ones(self.m) @ _flat(blocks) @ self._flat_slopes.T
 
     def pair_traces(self, params: Array, left: Array, right: Array) -> Array:
@@ -118,7 +115,6 @@ class Unstructured(Structure):
         return self._flat_slopes @ kronecker @ self._flat_slopes.T
 
     def sandwiches(self, params: Array, columns: Array) -> Array:
-        """Sum over the areas first."""
         flat, (k, p) = _flat(columns), columns.shape[2:]
         products = (flat.swapaxes(1, 2) @ flat).reshape(-1, k, p, k, p).swapaxes(2, 3)
         sums = self._flat_slopes @ products.reshape(-1, k * k, p * p)
@@ -177,7 +173,6 @@ class Serial(Structure):
         return (totals * self.correlation(params[:, 1], order)).sum(axis=(1, 2))
 
     def traces(self, params: Array, blocks: Array) -> Array:
-        """Sum over the areas first."""
         by_variance = np.ones(self.m) @ _flat(blocks) @ self.pattern.ravel()
         return np.column_stack([by_variance, self._rho_trace(params, blocks, 1)])
 

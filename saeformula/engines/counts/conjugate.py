@@ -59,12 +59,10 @@ class GlobalPredictor(EmpiricalBayes, LeavesOut[Totals, Priors], HoldsFixed[Tota
         return search.climb(likelihood, starts, self.areas.unit, search.ROUGH)
 
     def refit(self, data: Totals) -> Priors:
-        """Fit every replicate."""
         return self.priors_at(self.climb(data))
 
     @property
     def n_sampled_areas(self) -> int:
-        """The areas with a count."""
         return len(self.areas.sampled)
 
     def refit_without(self, areas: Array) -> Priors:
@@ -76,13 +74,11 @@ class GlobalPredictor(EmpiricalBayes, LeavesOut[Totals, Priors], HoldsFixed[Tota
         return self.priors_at(replace(peak, converged=peak.converged & ~alone))
 
     def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> Totals:
-        """Draw the other areas."""
         data, _ = self.simulate(self.fit, size, rng)
         data.total[:, self.aim[k]] = self.data.total[0, self.aim[k]]
         return data
 
     def profile(self) -> tuple[Priors, Array]:
-        """Integrate over the shared τ."""
         likelihood, params = whole_likelihood(self.areas, self.data), self.peak.params
         se = likelihood.tau_information(params[:, -1]) ** -0.5
         nodes = search.integrate(likelihood, params, se, self.areas.unit)
@@ -94,7 +90,6 @@ class GlobalPredictor(EmpiricalBayes, LeavesOut[Totals, Priors], HoldsFixed[Tota
         return CountExpansion(self.areas, self.fit.eta[0], self.fit.tau[0])
 
     def terms(self) -> MseTerms:
-        """Return the targets' terms."""
         return self.expansion.terms().at(self.aim)
 
     def coefficient_loadings(self) -> Array:
@@ -115,7 +110,6 @@ class GlobalPredictor(EmpiricalBayes, LeavesOut[Totals, Priors], HoldsFixed[Tota
         return where_sound(expanded, implied[targets])
 
     def at(self, population: Population) -> Self:
-        """Point the same fit at the areas of a table."""
         areas, data, aim = self.joined(population)
         return type(self)(areas, data, self.peak, aim)
 

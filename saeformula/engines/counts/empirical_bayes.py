@@ -72,7 +72,6 @@ class EmpiricalBayes(
         return Totals(self.family.draw_totals(self.areas.size, rates, rng)), rates[:, self.aim]
 
     def sample_totals(self, data: Totals) -> Array:
-        """Pick the targets."""
         return data.total[:, self.aim]
 
     def _update(self, eta: Array, tau: Array, data: Totals) -> tuple[Array, Array]:
@@ -97,7 +96,6 @@ class EmpiricalBayes(
         return Matched(self.family, mean, variance + (slope**2 * fit.eta_variance)[:, self.aim])
 
     def plug_in_posterior(self) -> Distribution:
-        """Return the conjugate posterior."""
         mean, variance = self.moments(self.fit, self.data)
         return Matched(self.family, mean[0], variance[0])
 
@@ -150,7 +148,6 @@ class EmpiricalBayes(
 
     @property
     def replicate_cells(self) -> int:
-        """A few arrays over the areas."""
         return 2 * len(self.areas.size)
 
     def joined(self, population: Population) -> tuple[CountAreas, Totals, Array]:

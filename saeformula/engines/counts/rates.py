@@ -124,7 +124,6 @@ class RatePredictor(Predictor[Data, Fit]):
         return self.averaged_posterior()
 
     def predict(self, fit: Fit, data: Data) -> Array:
-        """Return the posterior means."""
         return self.moments(fit, data)[0]
 
     def posterior_variance(self, fit: Fit, data: Data) -> Array:
@@ -136,7 +135,6 @@ class RatePredictor(Predictor[Data, Fit]):
         return np.where(self.sample_size > 0, self.sample_size, np.nan)
 
     def direct(self, data: Data) -> Array:
-        """Return count/size."""
         return self.sample_totals(data) / self._size_or_nan
 
     def direct_se(self) -> Array:

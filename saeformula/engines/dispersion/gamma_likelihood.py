@@ -168,7 +168,6 @@ class GammaLikelihood(DispersionLikelihood[GammaFit]):
         return highest([self._from(data, equal.ratio, variance, 0.0), *others])
 
     def covariance(self, fit: GammaFit) -> Array:
-        """Return the inverse of the expected information."""
         return np.linalg.inv(self._coefficient_information(fit.ratio, fit.scale, fit.tail))
 
     def variance_covariance(self, fit: GammaFit) -> Array:

@@ -50,7 +50,6 @@ class GammaPredictor(DispersionPredictor[GammaFit]):
     interval_posterior = DispersionPredictor.t_interval
 
     def refit(self, data: AreaSquares) -> GammaFit:
-        """Climb from the observed fit."""
         return self.usable(self.likelihood.climb(data, self.fit))
 
     def draw_variances(

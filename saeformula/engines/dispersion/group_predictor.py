@@ -41,7 +41,6 @@ class GroupPredictor(DispersionPredictor[GroupFit]):
         return self._variances(fit)
 
     def area_variances(self) -> Array:
-        """Return σ̂²."""
         return self._variances(self.fit)[0]
 
     def error_df(self) -> Array:
@@ -50,7 +49,6 @@ class GroupPredictor(DispersionPredictor[GroupFit]):
         return np.where(self.sampled, sizes[self.likelihood.groups[self.slot]], sizes.sum())
 
     def leading_mse(self, fit: GroupFit) -> Array:
-        """Return g1."""
         return self.unit_mse(fit.ratio) * self._variances(fit)
 
     def oracle_mse(self, fit: GroupFit) -> Array:

@@ -107,7 +107,6 @@ class DispersionPredictor(AreaMeans[AreaSquares, Fit], Blup[AreaSquares, Fit]):
         return weight * self.residuals(fit, data)
 
     def predict(self, fit: Fit, data: AreaSquares) -> Array:
-        """Return the empirical best predictor."""
         return self.combine(data, fit.beta @ self.c.T + self.effects(fit, data))
 
     def direct_se(self) -> Array:

@@ -182,7 +182,6 @@ class Likelihood(ScoreEstimator):
         return score + self._factor(ratio, scale, gls)[1] if self.adjustment else score
 
     def objective(self, ratio: Array, data: OneWayData) -> Array:
-        """Return the adjusted profile log-likelihood."""
         gls = self.model.gls(ratio, data)
         scale = self.scale(ratio, gls)
         loglike = gls.loglike(scale, self.restricted)

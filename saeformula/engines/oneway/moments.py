@@ -52,7 +52,6 @@ class QuadraticMoment(Estimator):
         return self._floor * np.asarray(data.n_areas) ** (-2 / 3)
 
     def fit(self, data: OneWayData) -> OneWayFit:
-        """Solve the moment equations."""
         gls, slope = self._regression(data)
         if data.within is None:
             unexplained = 1 - gls.w * self.model.rows.quadratic(gls.inverse)
@@ -108,7 +107,6 @@ class BestPredictive(ScoreEstimator):
         return (gls.w * (w * gls.resid**2 - 1)).sum(axis=-1)
 
     def objective(self, ratio: Array, data: OneWayData) -> Array:
-        """Return minus the criterion."""
         gls, w = self._regression(ratio, data)
         return -gls.rss - 2 * ratio * (w @ self.model.d)
 

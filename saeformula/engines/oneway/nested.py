@@ -171,7 +171,6 @@ class PseudoPredictor(NestedErrorPredictor):
         return {"mse_jackknife", "cmse_analytic", "cmse_bootstrap_bc"}
 
     def reduce(self, responses: Array) -> OneWayData:
-        """Add the weighted statistics."""
         return self.weighting.weigh(super().reduce(responses), responses)
 
     @property
@@ -180,7 +179,6 @@ class PseudoPredictor(NestedErrorPredictor):
         return self.weighting.design
 
     def shrunk_means(self, data: OneWayData) -> Array:
-        """Return the weighted means."""
         assert isinstance(data, WeightedData)
         return data.weighted_means
 
@@ -195,7 +193,6 @@ class PseudoPredictor(NestedErrorPredictor):
         return self.target.sampled_share * (self.rest_share > 0)
 
     def predict(self, fit: OneWayFit, data: OneWayData) -> Array:
-        """Return the pseudo-EBLUP."""
         estimate = super().predict(fit, data)
         if not self._weighted_share.any():
             return estimate
@@ -214,7 +211,6 @@ class PseudoPredictor(NestedErrorPredictor):
         return super().coefficient_weights(fit) + shift
 
     def restricted_fit(self, ratio: Array) -> OneWayFit:
-        """Estimate β with the weights."""
         return self.weighting.reweigh(super().restricted_fit(ratio), self.data)
 
     def refit(self, data: OneWayData) -> OneWayFit:

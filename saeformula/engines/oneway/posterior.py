@@ -20,9 +20,7 @@ from saeformula.engines.oneway.predictor import OneWayPredictor
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.roots import find_roots
 from saeformula.numerics.targets import Target
-from saeformula.uncertainty.predictor import (
-    Wrapper,
-)
+from saeformula.uncertainty.predictor import Wrapper
 from saeformula.uncertainty.resampling import Plan
 from saeformula.uncertainty.terms import Bounds, MseTerms
 
@@ -75,11 +73,9 @@ class PosteriorPredictor(Wrapper):
         return 1 / (1 - 2 / self.error_df)
 
     def refit(self, data: OneWayData) -> Posterior:
-        """Integrate each replicate's posterior."""
         return self._around(self.base.refit(data), data)
 
     def predict(self, fit: Posterior, data: OneWayData) -> Array:
-        """Return the posterior mean."""
         total = np.zeros((len(fit.weights), len(self.base.slot)))
         for weight, node in self.nodes(fit, data):
             total += weight[:, None] * self.base.predict(node, data)

@@ -119,7 +119,6 @@ class OneWayPredictor(
         return self.shrunk_means(data)[:, self.slot] - fit.beta @ self.x.T
 
     def refit(self, data: OneWayData) -> OneWayFit:
-        """Fit every replicate."""
         return self.estimator.fit(data)
 
     def effects(self, fit: OneWayFit, data: OneWayData) -> tuple[Array, Array]:
@@ -128,7 +127,6 @@ class OneWayPredictor(
         return effects, self._regression_weight(fit.ratio)
 
     def predict(self, fit: OneWayFit, data: OneWayData) -> Array:
-        """Return the EBLUP."""
         effects = self.direct_weight(fit.ratio) * self.residuals(fit, data)
         return self.combine(data, fit.beta @ self.c.T + effects)
 
@@ -163,7 +161,6 @@ class OneWayPredictor(
     def simulate(
         self, fit: OneWayFit, size: int, rng: np.random.Generator
     ) -> tuple[OneWayData, Array]:
-        """Draw normal effects and errors."""
         effects = self._draw_effects(fit, size, rng)
         data = self.draw_data(fit, effects, rng)
         return data, self.truth(fit, data, effects, rng.standard_normal((size, len(self.slot))))
@@ -198,7 +195,6 @@ class OneWayPredictor(
 
     @property
     def n_sampled_areas(self) -> int:
-        """The number of areas fitted."""
         return self.model.m
 
     def without(self, areas: Array) -> OneWayData:
@@ -207,7 +203,6 @@ class OneWayPredictor(
         return dataclasses.replace(self.data, keep=keep, n_rows=self.data.n_rows - 1)
 
     def refit_without(self, areas: Array) -> OneWayFit:
-        """Refit without each of ``areas``."""
         data = self.without(areas)
         gram = self.model.rows.gram(data.masked(1 / self.model.d if data.within else np.ones(1)))
         smallest = np.linalg.eigvalsh(gram + (data.within.gram if data.within else 0))[:, 0]
@@ -273,7 +268,6 @@ class OneWayPredictor(
         return self.estimator.at(self.fit.ratio, data, self.fit.scale)
 
     def oracle_predict(self, data: OneWayData) -> Array:
-        """Return the BLUP at the fitted variances."""
         return self.predict(self.oracle_fit(data), data)
 
     @cached_property
@@ -313,7 +307,6 @@ class OneWayPredictor(
         return terms.bounded(most)
 
     def terms(self) -> MseTerms:
-        """Return the `textbook_terms`, with g3 bounded."""
         return super().terms() if isinstance(self.estimator, BestPredictive) else self._terms
 
     def own_scores(self) -> Array:

@@ -61,7 +61,6 @@ class SpatialPredictor(SarPredictor):
         return self.assemble(g3, bias, np.einsum("kj,kj->k", slopes @ covariance, slopes))
 
     def terms(self) -> MseTerms:
-        """Return the bounded `expansion`, under the ceiling that the direct estimate sets."""
         return self.expansion(bounded=True).under(*self.unborrowed())
 
     def mse_analytic(self, plan: Plan) -> Array:

@@ -93,7 +93,6 @@ class SarPredictor(Blup[SarData, SarFit], Resamples[SarData, SarFit]):
         return type(self)(SarEstimator(model), data, fit, np.pad(self.centre, padding), target)
 
     def refit(self, data: SarData) -> SarFit:
-        """Fit every replicate."""
         psi, converged = self.estimator.refit(data.y, self.fit.psi)
         return SarFit(Solution(self.model, psi, data.y), converged)
 
@@ -101,17 +100,14 @@ class SarPredictor(Blup[SarData, SarFit], Resamples[SarData, SarFit]):
         return beta @ self.target.rest.exog.T + self.target.rest.offset + self._pick(effects)
 
     def predict(self, fit: SarFit, data: SarData) -> Array:
-        """Return the BLUP at the variance parameters of ``fit``."""
         own = fit.solution.y is data.y
         solution = fit.solution if own else Solution(self.model, fit.psi, data.y)
         return self._combine(solution.beta, solution.cell_effects)
 
     def direct(self, data: SarData) -> Array:
-        """Return the direct estimates."""
         return self._pick(np.where(self.model.within.observed, data.y + self.centre, np.nan))
 
     def direct_se(self) -> Array:
-        """Return √D."""
         return np.sqrt(self._pick(self.model.within.variances[None])[0])
 
     def unborrowed(self) -> tuple[Array, Array]:
@@ -142,7 +138,6 @@ class SarPredictor(Blup[SarData, SarFit], Resamples[SarData, SarFit]):
         return SarData(np.where(within.observed, y, 0.0)), self._combine(fit.solution.beta, effects)
 
     def simulate(self, fit: SarFit, size: int, rng: np.random.Generator) -> tuple[SarData, Array]:
-        """Draw normal effects and errors."""
         return self._draw(fit, size, [rng.standard_normal] * 3)
 
     @abstractmethod
@@ -169,7 +164,6 @@ class SarPredictor(Blup[SarData, SarFit], Resamples[SarData, SarFit]):
         """Neighbours' errors are correlated through their effects too."""
 
     def leading_mse(self, fit: SarFit) -> Array:
-        """Return g1."""
         return self._pick(fit.solution.leading_mse)
 
     @cached_property

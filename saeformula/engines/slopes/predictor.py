@@ -140,7 +140,6 @@ class MixedPredictor(
         return at_positions(resid, self.slot)
 
     def predict(self, fit: MixedFit, data: MixedData) -> Array:
-        """Return the EBLUP."""
         effects = (self._weights(fit).gain * self._residuals(fit, data)).sum(axis=1)
         return self.combine(data, fit.beta @ self.c + effects)
 
@@ -214,7 +213,6 @@ class MixedPredictor(
     def simulate(
         self, fit: MixedFit, size: int, rng: np.random.Generator
     ) -> tuple[MixedData, Array]:
-        """Draw normal effects and errors."""
         effects = self.draw_effects(fit, size, rng)
         data = self.design.draw(fit.beta, fit.scale, effects, rng)
         return data, self.truth(fit, data, effects, rng)
@@ -248,7 +246,6 @@ class MixedPredictor(
         return effects, rng.choice(error_pool, (size, len(design.codes)))
 
     def resample(self, size: int, rng: np.random.Generator) -> tuple[MixedData, Array]:
-        """Draw effects and errors from the residuals."""
         effects, errors = self.draw_residuals(size, rng)
         data = self.design.reduce(self.design.unit_means(self.fit.beta, effects) + errors)
         return data, self.truth(self.fit, data, effects, rng)
@@ -278,11 +275,9 @@ class MixedPredictor(
 
     @property
     def n_sampled_areas(self) -> int:
-        """The number of areas fitted."""
         return self.design.m
 
     def refit_without(self, areas: Array) -> MixedFit:
-        """Refit without each of ``areas``."""
         design = self.design
         rest = self._area_products.sum(axis=0) - self._area_products[areas]
         own = np.einsum("apk,aqk->kpq", design.x[..., areas], design.x[..., areas])
@@ -310,7 +305,6 @@ class MixedPredictor(
         return fit.cov
 
     def oracle_predict(self, data: MixedData) -> Array:
-        """Return the BLUP at the fitted variances."""
         beta = MixedGls(self.design, self.fit.ratio, data).beta
         return self.predict(dataclasses.replace(self.fit, beta=beta), data)
 
@@ -329,7 +323,6 @@ class MixedPredictor(
         return w, np.concatenate([pulls, -gain[None]]), gradient
 
     def terms(self) -> MseTerms:
-        """Return the `_expansion`, under its ceiling."""
         return self._expansion().under(*self._unborrowed())
 
     def _expansion(self) -> MseTerms:

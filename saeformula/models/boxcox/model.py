@@ -12,7 +12,7 @@ from saeformula.engines.slopes.likelihood import MixedEstimator
 from saeformula.engines.slopes.predictor import MixedPredictor
 from saeformula.engines.slopes.statistics import MixedDesign
 from saeformula.errors import DataError, EstimationError, OptionError, choose, count
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.boxcox.predictor import BoxCoxPredictor, PowerRule, warn_beyond_range
 from saeformula.models.lmm import METHODS
 from saeformula.models.shared.slopes import (
@@ -41,48 +41,11 @@ TARGET_NOTE = (
 
 
 class BoxCoxMixed(Model):
-    """The Box-Cox linear mixed model of Sugasawa and Kubokawa (2015).
-
-    h(yᵢⱼ + shift, λ) = xᵢⱼ'β + zᵢⱼ'bᵢ + eᵢⱼ, with h(y, λ) = (y^λ − 1)/λ and the rest as in
-    `LinearMixed`. The target is h⁻¹(cᵢ'β + dᵢ'bᵢ, λ) − shift, a typical value of the area, and its
-    estimate is h⁻¹ of the EBLUP. For an area's arithmetic mean use `EmpiricalBest`.
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The response of each unit.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array
-        The area of each unit.
-    exog_re : (N, q) array, optional
-        The columns whose coefficients vary by area. By default, a random intercept alone.
-    power : {"skewness", "ml"} or float
-        λ: the one at which the residuals have no skewness, the one of greatest likelihood, or a
-        number, where 0 is the logarithm.
-    shift : float
-        Added to the response, which must then be positive.
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The Box-Cox linear mixed model of Sugasawa and Kubokawa (2015)."""
 
     _title = "Box-Cox mixed"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        *,
-        exog_re: Any = None,
-        power: str | float = "skewness",
-        shift: float = 0.0,
-        missing: str = "drop",
-    ) -> None:
-        sample = sample_from_arrays(
-            endog, exog, groups, level="unit", missing=missing, slopes=exog_re
-        )
-        self._setup(sample, power=power, shift=shift)
+    _level = "unit"
+    _has_slopes = True
 
     @classmethod
     def from_formula(
@@ -94,7 +57,11 @@ class BoxCoxMixed(Model):
         shift: float = 0.0,
         missing: str = "drop",
     ) -> Self:
-        """Build a `BoxCoxMixed` model from a formula and a table with one row per unit.
+        """The Box-Cox linear mixed model of Sugasawa and Kubokawa (2015).
+
+        h(yᵢⱼ + shift, λ) = xᵢⱼ'β + zᵢⱼ'bᵢ + eᵢⱼ, with h(y, λ) = (y^λ − 1)/λ and the rest as in
+        `LinearMixed`. The target is h⁻¹(cᵢ'β + dᵢ'bᵢ, λ) − shift, a typical value of the area, and
+        its estimate is h⁻¹ of the EBLUP. For an area's arithmetic mean use `EmpiricalBest`.
 
         Parameters
         ----------
@@ -110,10 +77,7 @@ class BoxCoxMixed(Model):
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
         """
-        sample = sample_from_formula(
-            formula, data, level="unit", missing=missing, allow_slopes=True
-        )
-        return cls._from_sample(sample, power=power, shift=shift)
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

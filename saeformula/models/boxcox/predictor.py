@@ -24,12 +24,7 @@ from saeformula.numerics.targets import Target
 from saeformula.numerics.transforms import BOX_COX, Power, Scale
 from saeformula.uncertainty.blup import Blup
 from saeformula.uncertainty.capabilities import HasPivot, Resamples
-from saeformula.uncertainty.predictor import (
-    IntervalMethod,
-    MseMethod,
-    Predictor,
-    Wrapper,
-)
+from saeformula.uncertainty.predictor import IntervalMethod, MseMethod, Predictor, Wrapper
 from saeformula.uncertainty.resampling import Plan
 from saeformula.uncertainty.terms import Bounds, MseTerms
 
@@ -190,7 +185,6 @@ class BoxCoxPredictor(Wrapper, HasPivot[Any, Any], Resamples[Any, Any]):
         return np.where(np.isinf(values) & ~self._near_pole, np.nan, values)
 
     def predict(self, fit: BoxCoxFit, data: BoxCoxData) -> Array:
-        """Return h⁻¹ of the EBLUP."""
         working = self.base.predict(fit.linear, self._statistics(data, fit.power))
         return self._targets(working, fit.power)
 
@@ -242,7 +236,6 @@ class BoxCoxPredictor(Wrapper, HasPivot[Any, Any], Resamples[Any, Any]):
     def simulate(
         self, fit: BoxCoxFit, size: int, rng: np.random.Generator
     ) -> tuple[BoxCoxData, Array]:
-        """Draw normal effects and errors."""
         effects = self.base.draw_effects(fit.linear, size, rng)
         noise = rng.standard_normal((size, self.data.logs.shape[1]))
         return self._complete(fit, effects, np.sqrt(fit.linear.scale)[:, None] * noise, rng)

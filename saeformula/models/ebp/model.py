@@ -13,8 +13,8 @@ from saeformula.engines.oneway import record
 from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import DataWarning, EstimationError, OptionError, choose, first_few, warn
-from saeformula.inputs import checks, frames
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs import checks
+from saeformula.inputs.sample import Sample
 from saeformula.models.ebp.bootstrap import PovertyPredictor
 from saeformula.models.ebp.indicators import POVERTY_ORDERS, Indicator, read_indicators
 from saeformula.models.ebp.law import cells_per_unit
@@ -43,43 +43,10 @@ ZERO_VARIANCE = (
 
 
 class EmpiricalBest(Model):
-    """The nested error model for a transformed response, for poverty mapping.
-
-    h(yᵢⱼ + c) = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, σv²) and eᵢⱼ ~ N(0, σe²). An indicator of an
-    area's whole population is estimated by its expectation given the survey (Molina and Rao
-    2010). ``fit().get_prediction(census=...)`` gives the estimates.
-
-    Parameters
-    ----------
-    endog : (N,) array
-        Income or consumption, not transformed.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array
-        The area of each unit.
-    transform, power, shift, weights, missing
-        As in `from_formula`.
-    """
+    """The nested error model for a transformed response, for poverty mapping."""
 
     _title = "Empirical best prediction"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        *,
-        transform: str = "log",
-        power: float | str | None = None,
-        shift: float | str = 0.0,
-        weights: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        choice, numbers = Choice.read(transform, power, shift), {"weights": weights}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="unit", missing=missing, numbers=numbers
-        )
-        self._setup(sample, choice=choice)
+    _level = "unit"
 
     @classmethod
     def from_formula(
@@ -93,7 +60,11 @@ class EmpiricalBest(Model):
         weights: Any = None,
         missing: str = "drop",
     ) -> Self:
-        """Build an `EmpiricalBest` model from a formula and a table with one row per unit.
+        """The nested error model for a transformed response, for poverty mapping.
+
+        h(yᵢⱼ + c) = xᵢⱼ'β + vᵢ + eᵢⱼ, with vᵢ ~ N(0, σv²) and eᵢⱼ ~ N(0, σe²). An indicator of an
+        area's whole population is estimated by its expectation given the survey (Molina and Rao
+        2010). ``fit().get_prediction(census=...)`` gives the estimates.
 
         Parameters
         ----------
@@ -114,16 +85,13 @@ class EmpiricalBest(Model):
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
         """
-        choice, frame = Choice.read(transform, power, shift), frames.as_frame(data)
-        sample = sample_from_formula(
-            formula, frame, level="unit", missing=missing, numbers={"weights": weights}
-        )
-        sample = dataclasses.replace(sample, table=pd.DataFrame(frame[sample.kept]))
-        return cls._from_sample(sample, choice=choice)
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
+        if "data" in options:
+            sample = dataclasses.replace(sample, table=pd.DataFrame(options["data"][sample.kept]))
         super()._setup(sample)
-        self._choice: Choice = options["choice"]
+        self._choice = Choice.read(options["transform"], options["power"], options["shift"])
         self._choice.require_domain(sample)
         self._weights = checks.positive(sample, "weights") if "weights" in sample.numbers else None
         self._scaling = Scaling(self._choice, sample)

@@ -174,7 +174,6 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         return finite_or_nan(self._predict(fit, data, self._lines(data), SERIAL)[0])
 
     def refit(self, data: SurveyDraws) -> ScaledFit:
-        """Fit the transform and the model."""
         return self.survey.refit(data.y)
 
     def simulate(
@@ -241,7 +240,6 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         return max(len(self._weights), len(self.estimate), self.survey.linear.model.p**2, work)
 
     def require_additive(self, action: str) -> None:
-        """Refuse Gini, quantiles and callables."""
         if self._others:
             raise NotAvailableError(
                 f"Cannot {action} {first_few(one.name for one in self._others)}: a region's value "

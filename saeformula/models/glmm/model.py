@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,9 +12,8 @@ import pandas as pd
 from saeformula.engines.counts.families import COUNT_FAMILIES
 from saeformula.engines.counts.marginal import CountRows
 from saeformula.errors import MethodWarning, OptionError, choose, warn
-from saeformula.inputs import checks, frames
-from saeformula.inputs.formula import parse_formula
-from saeformula.inputs.sample import Level, Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs import checks
+from saeformula.inputs.sample import Level, Sample
 from saeformula.models.glmm.census import read_census
 from saeformula.models.glmm.predictor import Estimation, GlmmPredictor, RateTarget
 from saeformula.models.shared.count_checks import read_totals, require_finite_maximum
@@ -35,14 +35,6 @@ ZERO_VARIANCE = (
 _REASONS = {"gaussian": "that is the nested error model, sae.ner"}
 
 
-def _level(columns: list[Any]) -> Level:
-    """Tell from the area columns whether each area has one row."""
-    named = pd.DataFrame(
-        {at: np.asarray(column, dtype=object) for at, column in enumerate(columns)}
-    )
-    return "unit" if columns and named.dropna().duplicated().any() else "area"
-
-
 def _with_sizes(layout: Layout, predictor: GlmmPredictor) -> Layout:
     """Show each area's exposure or trials as its ``n``, not its number of rows."""
     size = predictor.sample_size
@@ -50,44 +42,10 @@ def _with_sizes(layout: Layout, predictor: GlmmPredictor) -> Layout:
 
 
 class GeneralizedLinearMixed(Model):
-    """The Poisson log-linear or binomial logistic model with a normal area effect.
-
-    Row j of area i has a count that is Poisson(nᵢⱼμᵢⱼ) or Binomial(nᵢⱼ, μᵢⱼ), with
-    μᵢⱼ = h(xᵢⱼ'β + vᵢ) and vᵢ ~ N(0, σv²). An area's rate Σnμ/Σn is estimated by its posterior mean
-    at the maximum likelihood estimates (Jiang and Lahiri 2001).
-
-    Parameters
-    ----------
-    endog : (N,) array
-        The counts. With one row per area, NaN marks an unsampled area.
-    exog : (N, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (N,) array, optional
-        The area of each row; by default each row is an area.
-    family : {"poisson", "binomial"}
-    size : (N,) array, optional
-        nᵢⱼ: the exposure or the number of trials; 1 by default.
-    missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
-    """
+    """The Poisson log-linear or binomial logistic model with a normal area effect."""
 
     _title = "Generalised linear mixed"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        *,
-        family: str = "poisson",
-        size: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        level, numbers = _level([groups] if np.ndim(groups) == 1 else []), {"size": size}
-        sample = sample_from_arrays(
-            endog, exog, groups, level=level, missing=missing, numbers=numbers
-        )
-        self._setup(sample, family=family)
+    _level = "area"
 
     @classmethod
     def from_formula(
@@ -99,7 +57,11 @@ class GeneralizedLinearMixed(Model):
         size: Any = None,
         missing: str = "drop",
     ) -> Self:
-        """Build a `GeneralizedLinearMixed` model from a table with one or many rows per area.
+        """The Poisson log-linear or binomial logistic model with a normal area effect.
+
+        Row j of area i has a count that is Poisson(nᵢⱼμᵢⱼ) or Binomial(nᵢⱼ, μᵢⱼ), with μᵢⱼ =
+        h(xᵢⱼ'β + vᵢ) and vᵢ ~ N(0, σv²). An area's rate Σnμ/Σn is estimated by its posterior mean
+        at the maximum likelihood estimates (Jiang and Lahiri 2001).
 
         Parameters
         ----------
@@ -115,10 +77,13 @@ class GeneralizedLinearMixed(Model):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        names, frame = parse_formula(formula).area, frames.as_frame(data)
-        level, numbers = _level([frames.get_column(frame, name) for name in names]), {"size": size}
-        sample = sample_from_formula(formula, frame, level=level, missing=missing, numbers=numbers)
-        return cls._from_sample(sample, family=family)
+        return cls._from_table(locals())
+
+    @classmethod
+    def _level_of(cls, area_columns: Iterable[Any]) -> Level:
+        """Tell from the area columns whether each area has one row."""
+        named = pd.DataFrame(dict(enumerate(np.asarray(c, dtype=object) for c in area_columns)))
+        return "unit" if named.size and named.dropna().duplicated().any() else "area"
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

@@ -130,7 +130,6 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         self.sample_size = estimation.area_size[target.position]
 
     def sample_totals(self, data: Totals) -> Array:
-        """Sum the rows by area."""
         cells = self.estimation.cells
         return (group_indicator(cells.codes, cells.n_areas) @ data.total.T)[self.target.position].T
 
@@ -164,7 +163,6 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         return estimate, rest_size * (rest_size * variance + noise) / size**2
 
     def moments(self, fit: GlmmFit, data: Totals) -> tuple[Array, Array]:
-        """Integrate over each area's effect."""
         return self._moments(fit.params, self._own(self.estimation.effects(fit.params, data)), data)
 
     def simulate(self, fit: GlmmFit, size: int, rng: np.random.Generator) -> tuple[Totals, Array]:
@@ -188,7 +186,6 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         return data, (self.sample_totals(data) + rest) / (self.sample_size + target.rest_size)
 
     def refit(self, data: Totals) -> GlmmFit:
-        """Fit every replicate, from the observed fit."""
         estimation, starts = self.estimation, np.repeat(self.fit.params, len(data.total), axis=0)
         peak = search.climb(estimation.likelihood(data), starts, estimation.unit, search.ROUGH)
         return GlmmFit(peak.params, peak.converged)
@@ -224,7 +221,6 @@ class GlmmPredictor(RatePredictor[Totals, GlmmFit]):
         return FinitePopulation(rest, seen, rest_size, self.sample_size + rest_size)
 
     def plug_in_posterior(self) -> Distribution:
-        """Tabulate the posterior of each effect."""
         return self._with_sample(self._tabulate(self.fit.params))
 
     def _coefficient_variance(self, params: Array, cov: Array) -> Array:

@@ -107,7 +107,6 @@ class DistanceTable(Geography):
         self.matrix, self.n = matrix, len(matrix)
 
     def distances(self, rows: Array, limit: float = np.inf) -> Array:
-        """Look them up."""
         return self.matrix[rows]
 
 

@@ -133,7 +133,6 @@ class LocalPredictor(EmpiricalBayes):
         super().__init__(whole.areas, whole.data, fitter.priors(self.local), whole.aim)
 
     def refit(self, data: Totals) -> Priors:
-        """Fit every replicate around every area."""
         return self.fitter.priors(self.fitter.fit(data, self.local.params[0]))
 
     def profile(self) -> tuple[Priors, Array]:
@@ -171,7 +170,6 @@ class LocalPredictor(EmpiricalBayes):
 
     @property
     def replicate_cells(self) -> int:
-        """Every area's parameters."""
         return int(self.local.params.size)
 
     def headline_mse(self) -> None:

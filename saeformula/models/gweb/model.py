@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
@@ -21,7 +22,7 @@ from saeformula.errors import (
     warn,
 )
 from saeformula.inputs import checks, frames
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.inputs.terms import complete_column
 from saeformula.models.conjugate import ConjugateModel, ConjugateResults
 from saeformula.models.gweb.bandwidth import CRITERIA, cross_validate
@@ -41,44 +42,10 @@ GLOBAL_NOTE = (
 
 
 class GeographicallyWeightedEB(ConjugateModel):
-    """The models of `ConjugateEB`, with parameters that vary in space.
-
-    Area i has its own (βᵢ, νᵢ), which maximise Σₖ wᵢₖ ℓₖ(β, ν): the marginal log-likelihoods of
-    its neighbours, weighted by (1 − (dᵢₖ/b)²)² up to the bandwidth b. Sugasawa, Kawakubo and
-    Ogasawara (2020).
-
-    Parameters
-    ----------
-    endog, exog, groups, family, size, missing
-        As for `ConjugateEB`.
-    coords : (m, 2) array, optional
-    lonlat, distances, neighbors, bandwidth
-        As for `from_formula`.
-    """
+    """The models of `ConjugateEB`, with parameters that vary in space."""
 
     _title = "Geographically weighted empirical Bayes"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        *,
-        family: str = "poisson",
-        size: Any,
-        coords: Any = None,
-        lonlat: bool | None = None,
-        distances: Any = None,
-        neighbors: Any = None,
-        bandwidth: float | str = "cv",
-        missing: str = "drop",
-    ) -> None:
-        numbers = {"size": size, **coordinate_arguments(coords)}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="area", missing=missing, numbers=numbers
-        )
-        geography = read_geography(sample, coords, lonlat, distances, neighbors)
-        self._setup(sample, family=family, geography=geography, bandwidth=bandwidth)
+    _level = "area"
 
     @classmethod
     def from_formula(
@@ -95,7 +62,13 @@ class GeographicallyWeightedEB(ConjugateModel):
         bandwidth: float | str = "cv",
         missing: str = "drop",
     ) -> Self:
-        """Build a `GeographicallyWeightedEB` model. Give one of coords, distances and neighbors.
+        """The models of `ConjugateEB`, with parameters that vary in space.
+
+        Area i has its own (βᵢ, νᵢ), which maximise Σₖ wᵢₖ ℓₖ(β, ν): the marginal log-likelihoods of
+        its neighbours, weighted by (1 − (dᵢₖ/b)²)² up to the bandwidth b. Sugasawa, Kawakubo and
+        Ogasawara (2020).
+
+        Give one of ``coords``, ``distances`` and ``neighbors``.
 
         Parameters
         ----------
@@ -114,12 +87,16 @@ class GeographicallyWeightedEB(ConjugateModel):
             ``"cv"`` maximises the leave-one-out marginal likelihood. ``"cv-squared"`` minimises
             Σ(yᵢ − μ̂₍₋ᵢ₎)², which favours too little shrinkage. A number is a distance.
         """
-        numbers = {"size": size, **coordinate_arguments(coords)}
-        sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
-        geography = read_geography(sample, coords, lonlat, distances, neighbors)
-        return cls._from_sample(sample, family=family, geography=geography, bandwidth=bandwidth)
+        return cls._from_table(locals())
+
+    @classmethod
+    def _row_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        rows = super()._row_options(options)
+        return rows | {"numbers": rows["numbers"] | coordinate_arguments(options["coords"])}
 
     def _setup(self, sample: Sample, **options: Any) -> None:
+        where = (options[name] for name in ("coords", "lonlat", "distances", "neighbors"))
+        geography = read_geography(sample, *where)
         super()._setup(sample, **options)
         bandwidth = options["bandwidth"]
         is_number = isinstance(bandwidth, Real) and not isinstance(bandwidth, bool)
@@ -134,7 +111,7 @@ class GeographicallyWeightedEB(ConjugateModel):
         checks.require_areas(
             len(self._areas.sampled), least + 1, "A local fit", "Use sae.conjugate"
         )
-        self._neighborhoods = Neighborhoods.around(self._areas, options["geography"])
+        self._neighborhoods = Neighborhoods.around(self._areas, geography)
         if self._neighborhoods.islands.all():
             raise DataError(
                 f"No area can reach the {least} other sampled areas that a local fit needs. Check "

@@ -13,7 +13,7 @@ from saeformula.engines.oneway.areas import AREA_METHODS, AreaStatistics
 from saeformula.engines.oneway.record import record_fit
 from saeformula.errors import DataError, MethodWarning, NotAvailableError, choose, warn
 from saeformula.inputs import checks
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.transformed_fh.power import (
     LARGEST_POWER,
     PowerPredictor,
@@ -39,44 +39,10 @@ METHODS = tuple(name for name in AREA_METHODS if name not in _NO_SUCH_METHOD)
 
 
 class TransformedFayHerriot(Model):
-    """The Fay-Herriot model for transformed direct estimates (Slud and Maiti 2006).
-
-    h(yᵢ) = φᵢ + eᵢ and φᵢ = xᵢ'β + vᵢ, with vᵢ ~ N(0, σv²) and eᵢ ~ N(0, Dᵢ). The target is
-    θᵢ = h⁻¹(φᵢ). Estimates, MSEs and intervals are on the response's scale; coefficients, effects
-    and σv² are on the transformed one.
-
-    Parameters
-    ----------
-    endog : (m,) array
-        The direct estimates, not transformed. NaN marks an unsampled area.
-    exog : (m, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (m,) array, optional
-        The area labels; by default the index, or the row numbers.
-    vardir, transform, vardir_scale, size, predictor, missing
-        See `from_formula`.
-    """
+    """The Fay-Herriot model for transformed direct estimates (Slud and Maiti 2006)."""
 
     _title = "Transformed Fay-Herriot"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        *,
-        vardir: Any = None,
-        transform: str = "log",
-        vardir_scale: str = "response",
-        size: Any = None,
-        predictor: str = "hb",
-        missing: str = "drop",
-    ) -> None:
-        numbers = {"vardir": vardir, "size": size}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="area", missing=missing, numbers=numbers
-        )
-        self._setup(sample, transform=transform, vardir_scale=vardir_scale, predictor=predictor)
+    _level = "area"
 
     @classmethod
     def from_formula(
@@ -91,7 +57,11 @@ class TransformedFayHerriot(Model):
         predictor: str = "hb",
         missing: str = "drop",
     ) -> Self:
-        """Build a `TransformedFayHerriot` model from a formula and a table with one row per area.
+        """The Fay-Herriot model for transformed direct estimates (Slud and Maiti 2006).
+
+        h(yᵢ) = φᵢ + eᵢ and φᵢ = xᵢ'β + vᵢ, with vᵢ ~ N(0, σv²) and eᵢ ~ N(0, Dᵢ). The target is θᵢ
+        = h⁻¹(φᵢ). Estimates, MSEs and intervals are on the response's scale; coefficients, effects
+        and σv² are on the transformed one.
 
         Parameters
         ----------
@@ -113,11 +83,7 @@ class TransformedFayHerriot(Model):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        numbers = {"vardir": vardir, "size": size}
-        sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
-        return cls._from_sample(
-            sample, transform=transform, vardir_scale=vardir_scale, predictor=predictor
-        )
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)

@@ -161,7 +161,6 @@ class PowerPredictor(TransformedPredictor):
         return PowerFit(node, OneWayFit(**joined))
 
     def predict(self, fit: PowerFit | OneWayFit, data: OneWayData) -> Array:
-        """Predict each replicate at its own power."""
         if not isinstance(fit, PowerFit):
             return super().predict(fit, data)
         direct = _direct(self, data)

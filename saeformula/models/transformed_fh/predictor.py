@@ -28,9 +28,7 @@ from saeformula.uncertainty.plug_in import (
     less_bias,
     where_sound,
 )
-from saeformula.uncertainty.predictor import (
-    Wrapper,
-)
+from saeformula.uncertainty.predictor import Wrapper
 from saeformula.uncertainty.resampling import Plan
 from saeformula.uncertainty.terms import Bounds, MseTerms, corrected_half_width
 
@@ -67,21 +65,17 @@ class TransformedPredictor(Wrapper, LeavesOut[Any, Any], HoldsFixed[Any, Any], R
         return data, self.scale.inverse(truth)
 
     def resample(self, size: int, rng: np.random.Generator) -> tuple[OneWayData, Array]:
-        """Do the same from the residuals."""
         data, truth = self.base.resample(size, rng)
         return data, self.scale.inverse(truth)
 
     def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> OneWayData:
-        """Draw as the linear model does."""
         return self.base.simulate_given(k, size, rng)
 
     @property
     def n_sampled_areas(self) -> int:
-        """The number of areas fitted."""
         return self.base.n_sampled_areas
 
     def refit_without(self, areas: Array) -> OneWayFit:
-        """Refit the linear model without each of ``areas``."""
         return self.base.refit_without(areas)
 
     @property
@@ -96,7 +90,6 @@ class TransformedPredictor(Wrapper, LeavesOut[Any, Any], HoldsFixed[Any, Any], R
         )[0]
 
     def predict(self, fit: Any, data: OneWayData) -> Array:
-        """Return the back-transformed EBLUP."""
         if self.kind == "hb":
             eblup = self.base.predict(fit, data)
             return response_moments(self.scale, eblup, self.base.oracle_mse(fit))[0]
@@ -112,11 +105,9 @@ class TransformedPredictor(Wrapper, LeavesOut[Any, Any], HoldsFixed[Any, Any], R
         return self._given_parameters(self.fit, data)
 
     def direct(self, data: OneWayData) -> Array:
-        """Return the direct estimates on the response's scale."""
         return self.scale.inverse(self.base.direct(data))
 
     def direct_se(self) -> Array:
-        """Return their standard errors on the response's scale."""
         return np.where(self.base.sampled, self.errors[self.base.slot], np.nan)
 
     def regression(self, fit: OneWayFit) -> Array:
@@ -198,7 +189,6 @@ class TransformedPredictor(Wrapper, LeavesOut[Any, Any], HoldsFixed[Any, Any], R
         return MseTerms(leading.value, link.g2 * by_mean, g3, error.bias_of(leading) + g3)
 
     def terms(self) -> MseTerms:
-        """Return the terms on the response's scale."""
         return self._terms
 
     def mse_analytic(self, plan: Plan) -> Array:

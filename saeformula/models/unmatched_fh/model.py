@@ -10,7 +10,7 @@ import pandas as pd
 
 from saeformula.errors import DataError, FormulaError, MethodWarning, OptionError, choose, warn
 from saeformula.inputs import checks
-from saeformula.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.models.unmatched_fh.fit import (
     LinkedAreas,
     UnmatchedData,
@@ -51,41 +51,10 @@ _LARGEST_R_HAT, _LEAST_ESS = 1.05, 100
 
 
 class UnmatchedFayHerriot(Model):
-    """The unmatched sampling and linking model of You and Rao (2002).
-
-    yᵢ = θᵢ + eᵢ and link(θᵢ) = xᵢ'β + vᵢ, with vᵢ ~ N(0, σv²) and eᵢ ~ N(0, Dᵢ). The direct
-    estimate stays unbiased for θᵢ, and may be zero or negative. The estimate is E(θᵢ | y).
-
-    Parameters
-    ----------
-    endog : (m,) array
-        The direct estimates. NaN marks an unsampled area.
-    exog : (m, p) array
-        The covariates, with a constant column if one is wanted.
-    groups : (m,) array, optional
-        The area labels; by default the index, or the row numbers.
-    vardir, link, size, missing
-        See `from_formula`.
-    """
+    """The unmatched sampling and linking model of You and Rao (2002)."""
 
     _title = "Unmatched Fay-Herriot"
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        *,
-        vardir: Any,
-        link: str = "log",
-        size: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        numbers = {"vardir": vardir, "size": size}
-        sample = sample_from_arrays(
-            endog, exog, groups, level="area", missing=missing, numbers=numbers
-        )
-        self._setup(sample, link=link)
+    _level = "area"
 
     @classmethod
     def from_formula(
@@ -98,7 +67,10 @@ class UnmatchedFayHerriot(Model):
         size: Any = None,
         missing: str = "drop",
     ) -> Self:
-        """Build an `UnmatchedFayHerriot` model from a formula and a table with one row per area.
+        """The unmatched sampling and linking model of You and Rao (2002).
+
+        yᵢ = θᵢ + eᵢ and link(θᵢ) = xᵢ'β + vᵢ, with vᵢ ~ N(0, σv²) and eᵢ ~ N(0, Dᵢ). The direct
+        estimate stays unbiased for θᵢ, and may be zero or negative. The estimate is E(θᵢ | y).
 
         Parameters
         ----------
@@ -115,9 +87,7 @@ class UnmatchedFayHerriot(Model):
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
         """
-        numbers = {"vardir": vardir, "size": size}
-        sample = sample_from_formula(formula, data, level="area", missing=missing, numbers=numbers)
-        return cls._from_sample(sample, link=link)
+        return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)
@@ -259,7 +229,6 @@ def _check_index(sample: Sample) -> None:
 class _ChainRecord(FitRecord):
     @property
     def convergence_note(self) -> str | None:
-        """What to tell the user if the chains have not mixed."""
         if self.converged:
             return None
         return (

@@ -116,22 +116,18 @@ class UnmatchedPredictor(HoldsFixed[UnmatchedData, UnmatchedFit]):
         return UnmatchedData(y), truth
 
     def simulate_given(self, k: int, size: int, rng: np.random.Generator) -> UnmatchedData:
-        """Draw data, and put back the direct estimate of target ``k``'s area."""
         data, _ = self.simulate(self.fit, size, rng)
         if self._slot[k] >= 0:
             data.y[:, self._slot[k]] = self.data.y[0, self._slot[k]]
         return data
 
     def refit(self, data: UnmatchedData) -> UnmatchedFit:
-        """Fit every replicate."""
         return self.estimator(self.areas, data.y)
 
     def predict(self, fit: UnmatchedFit, data: UnmatchedData) -> Array:
-        """Return the posterior means."""
         return self._posterior(fit, data)[0]
 
     def posterior_variance(self, fit: UnmatchedFit, data: UnmatchedData) -> Array:
-        """Return the posterior variances."""
         return self._posterior(fit, data)[1]
 
     def leading_mse(self, fit: UnmatchedFit) -> Array:
@@ -139,11 +135,9 @@ class UnmatchedPredictor(HoldsFixed[UnmatchedData, UnmatchedFit]):
         return expansions.leading_mse(self.areas.link, self._eta(fit), fit.variance, self._noise)
 
     def direct(self, data: UnmatchedData) -> Array:
-        """Return y."""
         return at_positions(data.y, self._slot, np.nan)
 
     def direct_se(self) -> Array:
-        """Return √D."""
         return np.where(self._slot >= 0, self._noise, np.nan)
 
     @property

@@ -157,20 +157,16 @@ class SplinePredictor(Predictor[UnmatchedData, SplineDraws]):
         return self.fit
 
     def predict(self, fit: SplineDraws, data: UnmatchedData) -> Array:
-        """Return the posterior means."""
         return self.moments[1][None]
 
     def direct(self, data: UnmatchedData) -> Array:
-        """Return y."""
         return at_positions(data.y, self._slot, np.nan)
 
     def direct_se(self) -> Array:
-        """Return √D."""
         return at_positions(self.errors, self._slot, np.nan)
 
     @property
     def replicate_cells(self) -> int:
-        """One draw for each target."""
         return len(self._slot)
 
     def mse_analytic(self, plan: Plan) -> Array:

@@ -1,6 +1,5 @@
 """rhner against the multivariate t likelihood, the paper's formulas and simulation."""
 
-import copy
 import dataclasses
 
 import numpy as np
@@ -215,9 +214,8 @@ def test_analytic_mses_are_calibrated():
     data, truth = base.simulate(true, 1000, np.random.default_rng(0))
     fits, estimates = base.likelihood.climb(data, true), []
     for row in (slice(k, k + 1) for k in range(1000)):
-        one = copy.copy(base)
-        one.fit, one.data = take(fits, row), take(data, row)
-        estimates.append([one._analytic(None), one._analytic_cmse(np.arange(50), None)])
+        one = dataclasses.replace(base, fit=take(fits, row), data=take(data, row))
+        estimates.append([one.mse_analytic(None), one.cmse_analytic(np.arange(50), None)])
     error = np.mean((base.predict(fits, data) - truth) ** 2)
     assert_allclose(np.mean(estimates, axis=(0, 2)), error, rtol=0.06)
 

@@ -86,7 +86,7 @@ def test_multivariate_residuals_against_the_definition():
 def test_random_slopes_against_the_definitions():
     table = slope_table()
     res = sae.lmm("y ~ x + z + (1 + x | area)", table).fit()
-    x, y, residuals = res.model.exog, table["y"].to_numpy(), Residuals(res)
+    x, y, residuals = res.model.exog, table["y"].to_numpy(), Residuals(res._fit_view())
     z = block_diag(*(x[rows, :2] for rows in table.groupby("area").indices.values()))
     effects = np.kron(np.eye(20), res.cov_re)
     cov = z @ effects @ z.T + res.vcomp["sigma2_e"] * np.eye(len(y))
@@ -128,7 +128,7 @@ def test_unequal_variances_leave_unit_residuals_normal(model):
     codes, mean = units["area"].factorize()[0], 10 + units["x"] - units["z"]
     spread = np.random.default_rng(1).gamma(2, size=600)[codes] ** -0.5
     res = model("y ~ x + z | area", units.assign(y=mean + spread * (units["y"] - mean))).fit()
-    assert stats.kstest(Residuals(res).units, "norm").pvalue > 0.05
+    assert stats.kstest(Residuals(res._fit_view()).units, "norm").pvalue > 0.05
 
 
 def test_simulated_residuals_against_the_negative_binomial():

@@ -85,6 +85,8 @@ def test_matches_r_sae_on_its_income_data():
 )
 @pytest.mark.filterwarnings("ignore::saeformula.BoundaryWarning")
 def test_exact_indicators_equal_their_integrals(name, power, shift, weights):
+    # Weights that differ within an area would also move the sampled units' residuals.
+    weights = weights and SURVEY.groupby("area")[weights].transform("mean")
     options = {"transform": name, "power": power, "shift": shift, "weights": weights}
     res, rest = sae.ebp(FORMULA, SURVEY, **options).fit(), REST.groupby("area").head(1)
     linear = linear_fit(name, power, shift, weights=weights)
@@ -182,10 +184,9 @@ def test_population_weights_count_a_unit_that_many_times(res):
         .get_prediction(nonsample=REST, pop_weights="persons", **options)
     )
     assert_allclose(weighted.estimate, res.get_prediction(nonsample=persons, **options).estimate)
-    # A survey without the weights cannot be linked, so every unit is predicted.
-    by_array = res.get_prediction(census=CENSUS, pop_weights=CENSUS["persons"] * 1e-8, **options)
-    means = res.predict(CENSUS).mul(CENSUS["persons"]).groupby(CENSUS["area"]).sum()
-    assert_allclose(by_array.estimate["mean"], means / CENSUS.groupby("area")["persons"].sum())
+    tiny = res.get_prediction(census=CENSUS, pop_weights=CENSUS["persons"] * 1e-8, **options)
+    named = res.get_prediction(census=CENSUS, pop_weights="persons", **options)
+    assert_allclose(tiny.estimate, named.estimate)
 
 
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ g | area"])
@@ -435,7 +436,7 @@ def test_a_share_given_as_a_line_is_questioned(res):
         ({"threshold": "median"}, "share of the median"),
         ({"threshold": 0}, "must be above 0"),
         ({"n_mc": 1}, "at least 2"),
-        ({"pop_weights": "x"}, "must be positive"),
+        ({"pop_weights": "x"}, "negative or infinite"),
         ({"by": "regoin"}, "Did you mean 'region'"),
         ({"by": CENSUS["region"]}, "must name one or more columns"),
         ({"census": CENSUS.head(0)}, "has no rows"),

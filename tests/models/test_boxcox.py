@@ -1,5 +1,7 @@
 """The Box-Cox mixed model against its definition, a reference and simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,7 +106,7 @@ def test_replicates_estimate_the_power_as_a_fresh_fit_does(power):
     table = skewed_table()
     predictor = sae.boxcox(FORMULAS[0], table, power=power).fit()._predictor
     others = np.array([skewed_table(seed=1)["y"], table["y"] ** 0.5])
-    data = BoxCoxData(predictor.units.logs(others))
+    data = BoxCoxData(predictor.scale.logs(others))
     fit = predictor.refit(data)
     for y, found, estimate in zip(others, fit.power, predictor.predict(fit, data), strict=True):
         expected = sae.boxcox(FORMULAS[0], table.assign(y=y), power=power).fit()
@@ -121,8 +123,8 @@ def test_fifteen_areas_of_five():
 
     # One bootstrap replicate of each sample, pooled (Giacomini, Politis and White 2013).
     base = study.fit(responses[0], "skewness")._predictor
-    base = base._around(base.linear.adjusted())
-    data = BoxCoxData(base.units.logs(responses))
+    base = replace(base, base=base.base.adjusted())
+    data = BoxCoxData(base.scale.logs(responses))
     fit = base.refit(data)
     again, targets = base.simulate(fit, len(responses), rng)
     low, high = np.nanquantile(base.pivot(base.refit(again), again, targets), [0.025, 0.975])
@@ -148,8 +150,8 @@ def test_draws_outside_the_range_are_counted_and_drawn_again_within_it():
         assert np.isfinite(res.mse(n_boot=100, rng=0)).all()
 
     # Given its area's effect, a unit's draw is a truncated normal. Half of these start outside.
-    rng, unit, lowest = np.random.default_rng(0), np.exp(predictor.units.centre), means.argmin()
-    sd, design = np.sqrt(res.vcomp["sigma2_e"]), predictor.linear.design
+    rng, unit, lowest = np.random.default_rng(0), predictor.scale.unit, means.argmin()
+    sd, design = np.sqrt(res.vcomp["sigma2_e"]), predictor.base.design
     effects = np.full((2000, 1, 20), -means[lowest] / unit / design.slope_basis[0, 0])
     errors = sd / unit * rng.normal(size=(2000, len(table)))
     drawn = unit * np.exp(predictor._complete(predictor.fit, effects, errors, rng)[0].logs)

@@ -1,5 +1,7 @@
 """Random slopes against lme4, the nested error model, dense algebra and simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,6 @@ from scipy import stats
 
 import saeformula as sae
 from saeformula.engines.slopes.likelihood import MixedEstimator
-from saeformula.engines.slopes.predictor import MixedPredictor
 from saeformula.numerics.arrays import take
 from saeformula.numerics.covariance import symmetric_basis, upper_triangle
 from tests.cases.slopes import slope_table
@@ -219,9 +220,7 @@ def test_mse_and_corrected_interval_are_calibrated():
     fits, totals = base.refit(base.design.reduce(responses)), np.zeros(3)
     assert fits.converged.all()
     for k in range(size):
-        one = MixedPredictor(
-            base.estimator, responses[k], base.offset, base.target, take(fits, [k])
-        )
+        one = replace(base, data=base.design.reduce(responses[[k]]), fit=take(fits, [k]))
         lower, upper = one.interval_methods["corrected"](one, 0.05, None)
         covered = (lower < truth[k]) & (truth[k] < upper)
         errors = (one.estimate - truth[k]) ** 2

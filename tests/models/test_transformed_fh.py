@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 import saeformula as sae
 from saeformula.models.transformed_fh.risk import loss
+from saeformula.numerics.backtransform import response_moments
 from saeformula.numerics.transforms import TRANSFORMS, Scale
 from tests.cases.transformed import positive_table, share_table
 from tests.support import quiet
@@ -75,7 +76,7 @@ def test_moments_equal_adaptive_quadrature(name, power):
 
         centre = moment(lambda theta: theta)
         variance = moment(lambda theta, centre=centre: (theta - centre) ** 2)
-        found = scale.moments(np.array([mean]), np.array([sd**2]))
+        found = response_moments(scale, np.array([mean]), np.array([sd**2]))
         assert_allclose(np.ravel(found), [centre, variance], rtol=1e-5)
 
 

@@ -1,5 +1,7 @@
 """The spatial and spatio-temporal models against R, dense algebra and simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import optimize
 
 import saeformula as sae
 from saeformula.engines.sar import analytic, predictor, process
+from saeformula.engines.sar.likelihood import Solution
 from saeformula.uncertainty.resampling import Plan
 from tests.cases.spatial import links_of, map_table, panel_table, spatial, spatiotemporal
 from tests.dense import DenseModel
@@ -351,7 +354,9 @@ def test_default_mse_is_nearly_unbiased_and_intervals_cover(periods, build):
     assert fit.converged.all()
     for r in range(60 if periods == 1 else 8):
         one = predictor.SarData(data.y[r : r + 1])
-        other = type(made)(made.estimator, one, made.centre, made.cells, fit.psi[[r]], True)
+        other = replace(
+            made, data=one, fit=predictor.SarFit(Solution(made.model, fit.psi[[r]], one.y), True)
+        )
         plan = Plan.create(20, r)
         mse.append(next(iter(other.mse_methods.values()))(other, plan))
         lower, upper = next(iter(other.interval_methods.values()))(other, 0.05, plan)
