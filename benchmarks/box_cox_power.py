@@ -38,7 +38,7 @@ class Study:
         """Estimate the power of all samples at once, each searched from 0 as a fit is."""
         predictor = self.fit(responses[0], criterion)._predictor
         logs = predictor.scale.logs(responses)
-        return predictor.rule.follow(logs, 0.0, predictor.fit.base.ratio)[0].power
+        return predictor.rule.follow(logs, 0.0, predictor.fit.linear.ratio)[0].power
 
     def coverage(self, responses, targets, criterion, rng):
         """Return the naive and bootstrap coverage of each sample that has a root, (n, 2)."""

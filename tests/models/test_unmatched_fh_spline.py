@@ -12,8 +12,8 @@ from scipy.special import expit
 import saeformula as sae
 from saeformula.models.unmatched_fh.spline import Curves, Pieces, starting_points
 from saeformula.numerics import mcmc
-from tests import test_contract
 from tests.cases import Case
+from tests.models import test_contract
 from tests.support import quiet
 
 
