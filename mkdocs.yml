@@ -66,4 +66,5 @@ nav:
       - limits.md
   - Reference:
       - api.md
+      - upgrading.md
       - architecture.md
