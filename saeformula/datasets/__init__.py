@@ -7,6 +7,7 @@ from pathlib import Path as _Path
 import pandas as _pd
 
 from saeformula.errors import choose as _choose
+from saeformula.extras import require as _require
 
 __all__ = ["load", "names"]
 
@@ -19,7 +20,7 @@ def _folder() -> _Path:
 
 def names() -> list[str]:
     """Return the names that `load` takes."""
-    return sorted(path.stem for path in _folder().glob("*.csv"))
+    return sorted(p.stem for p in _folder().iterdir() if p.suffix in (".csv", ".geojson"))
 
 
 def load(name: str) -> _pd.DataFrame:
@@ -28,10 +29,13 @@ def load(name: str) -> _pd.DataFrame:
     Parameters
     ----------
     name : str
-        ``california_schools``, ``cornsoybean``, ``cornsoybeanmeans``, ``land_price``
-        (simulated), ``milk``, ``nc_sids``, ``nc_sids_neighbours`` or ``tokyo_mortality``.
+        One of `names`. ``land_price`` is simulated. ``california_counties`` holds shapes, so it
+        is a GeoDataFrame and needs geopandas.
     """
     name = _choose(str(name), names(), "name")
-    frame = _pd.read_csv(_folder() / f"{name}.csv", dtype={"school": str})
+    if (shapes := _folder() / f"{name}.geojson").exists():
+        frame = _require("geopandas", "geo").read_file(shapes)
+    else:
+        frame = _pd.read_csv(_folder() / f"{name}.csv", dtype={"school": str})
     frame.attrs["simulated"] = name == "land_price"
     return frame

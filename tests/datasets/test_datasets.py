@@ -9,7 +9,7 @@ from tests.support import ROOT
 
 def test_every_data_set_loads_and_is_documented():
     documentation = (ROOT / "data" / "README.md").read_text(encoding="utf-8")
-    assert len(sae.datasets.names()) == 8
+    assert len(sae.datasets.names()) == 18
     for name in sae.datasets.names():
         assert len(sae.datasets.load(name)) > 10 and f"`{name}`" in documentation
     with pytest.raises(sae.OptionError, match="milk"):
