@@ -132,7 +132,10 @@ def _join_groups(parents: list[int], below: list[int]) -> Array:
 
 
 class Factor:
-    """The block LDL' factors of R matrices, given as their ``entries`` (R, E)."""
+    """The block LDL' factors of R matrices, given as their ``entries`` (R, E).
+
+    A matrix that is not positive definite has a NaN ``log_det``, and leaves the others unharmed.
+    """
 
     def __init__(self, pattern: Pattern, entries: Array) -> None:
         self.pattern = pattern
@@ -149,8 +152,8 @@ class Factor:
                 flat[:, cells] = flat.take(cells, axis=1) + update.reshape(len(update), -1)
             dense = flat.reshape(-1, size, size)
             block, edge = dense[:, :k, :k], dense[:, k:, :k]
-            self.log_det += 2 * np.log(np.linalg.cholesky(block).diagonal(0, 1, 2)).sum(axis=1)
-            inverse = np.linalg.inv(block)
+            log_det, inverse = _invert(block)
+            self.log_det += log_det
             gain = edge @ inverse
             self._inverses.append(inverse)
             self._gains.append(gain)
@@ -197,6 +200,18 @@ class Factor:
             if number in first_child:
                 held[number] = flat
         return entries
+
+
+def _invert(blocks: Array) -> tuple[Array, Array]:
+    """Return the log-determinants and inverses of ``blocks`` (R, k, k); NaN if not definite."""
+    try:
+        roots = np.linalg.cholesky(blocks).diagonal(0, 1, 2)
+        return 2 * np.log(roots).sum(axis=1), np.linalg.inv(blocks)
+    except np.linalg.LinAlgError:
+        if len(blocks) == 1:
+            return np.full(1, np.nan), np.full(blocks.shape, np.nan)
+    log_dets, inverses = zip(*map(_invert, np.array_split(blocks, 2)), strict=True)
+    return np.concatenate(log_dets), np.concatenate(inverses)
 
 
 def _square_cells(place: Array, size: int) -> Array:

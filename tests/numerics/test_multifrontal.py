@@ -40,3 +40,18 @@ def test_determinant_solve_and_inverse(kind):
 
 def test_a_long_chain_has_a_factor_of_linear_size():
     assert Pattern(sparse.eye_array(5000, k=1, format="csr")).cells < 60 * 5000
+
+
+@pytest.mark.parametrize("size", [3, 200])
+def test_an_indefinite_matrix_spares_its_batch(size):
+    links = sparse.csr_array(graph("chain").astype(float))
+    pattern = Pattern(links)
+    entries = np.tile(pattern.entries(links + links.T), (size, 1))
+    entries[:, pattern.diagonal] = 3.0
+    sound = Factor(pattern, entries[:1])
+    entries[1, pattern.diagonal[70]] = -1.0
+    factor, right = Factor(pattern, entries), np.ones((1, pattern.n, 1))
+    assert np.flatnonzero(np.isnan(factor.log_det)).tolist() == [1]
+    assert_allclose(factor.log_det[2], sound.log_det[0])
+    assert_allclose(factor.solve(right)[2], sound.solve(right)[0])
+    assert_allclose(factor.inverse_entries()[2], sound.inverse_entries()[0], atol=1e-14)
