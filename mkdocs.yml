@@ -1,10 +1,12 @@
 site_name: saeformula
 site_description: Small area estimation with R-style formulas and statsmodels-style results
 strict: true
+# The built site opens from a folder, with no server and no network.
+use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.tabs, navigation.sections, content.code.copy]
 validation:
   omitted_files: warn
   anchors: warn
@@ -27,10 +29,12 @@ markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
   - toc: {permalink: true}
-extra_javascript:
-  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+extra_css: [assets/manual.css]
+hooks: [docs/hooks/pages.py]
+exclude_docs: hooks/
+watch: [vignettes]
 nav:
-  - index.md
+  - Start: index.md
   - Guide:
       - choosing.md
       - reading-files.md
@@ -41,6 +45,8 @@ nav:
       - large-data.md
       - coming-from-r.md
       - troubleshooting.md
+  - Worked examples:
+      - examples.md
   - Methods:
       - models/direct.md
       - models/fh.md

@@ -1,37 +1,39 @@
-"""The manual's code blocks and the vignettes run."""
+"""The manual's examples run, and its pages hold together in the repository too."""
 
 import re
-import runpy
 
-import matplotlib.pyplot as plt
 import pytest
 
+from docs.hooks import cells
 from tests.support import ROOT, quiet
 
 pytestmark = [quiet, pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-@pytest.fixture(autouse=True)
-def scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
-    plt.close("all")
+PAGES = {p: p.read_text("utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+VIGNETTES = sorted(ROOT.glob("vignettes/*.py"))
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.stem
+    "page", [page for page in PAGES if cells.BLOCK.search(PAGES[page])], ids=lambda page: page.stem
 )
 def test_code_blocks_run(page):
-    namespace = {"__name__": "example"}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, str(page), "exec"), namespace)
-    assert {"sae", "rsae"} & set(namespace)
+    blocks = cells.BLOCK.findall(PAGES[page])
+    assert "saeformula" in "".join(blocks)
+    assert len(cells.run(blocks, str(page))) == len(blocks)
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "vignettes").glob("*.py")), ids=lambda s: s.stem)
+@pytest.mark.parametrize("script", VIGNETTES, ids=lambda script: script.stem)
 def test_vignettes_run_and_draw(script):
-    assert "format_name: percent" in script.read_text("utf-8")
-    runpy.run_path(str(script))
-    assert plt.get_fignums()
+    source = script.read_text("utf-8")
+    assert "format_name: percent" in source
+    shown = cells.run(cells.BLOCK.findall(cells.vignette_page(source)), str(script))
+    assert "<img" in "".join(shown)
+
+
+def test_a_block_shows_what_a_notebook_would():
+    blocks = [
+        "import warnings, pandas as pd, saeformula as sae\n1 + 1\nx = '<b>'",
+        "print(x)\nwarnings.warn('careful', sae.DataWarning)\npd.DataFrame({'a': [1 / 3]})",
+    ]
+    silent, shown = cells.run(blocks, "example")
+    assert silent == ""
+    assert all(part in shown for part in ("&lt;b&gt;", "DataWarning: careful", "<td>0.3333</td>"))
