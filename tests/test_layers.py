@@ -16,8 +16,8 @@ PACKAGE = Path(sae.__file__).parent
 # A module may import from its own package and from earlier layers.
 LAYERS = [
     {"errors", "progress"},
-    {"extras", "numerics", "datasets"},
-    {"inputs", "uncertainty"},
+    {"extras", "numerics"},
+    {"inputs", "uncertainty", "datasets"},
     {"population"},
     {"engines", "report"},
     {"results", "survey"},
