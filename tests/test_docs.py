@@ -1,7 +1,5 @@
 """The manual's examples run, and its pages hold together in the repository too."""
 
-import re
-
 import pytest
 
 from docs.hooks import cells
