@@ -7,9 +7,12 @@ once, and the entries of the inverse that traces need come at the cost of the fa
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from saeformula.numerics.arrays import Array
@@ -17,32 +20,35 @@ from saeformula.numerics.arrays import Array
 # Two groups are joined if that stores few zeros, which then cost less than the calls saved. Small
 # matrices come in large batches that share the calls, so the allowance grows with n between these.
 _PADDING = (200, 1200)
+# Larger blocks are halved. LAPACK would start threads of its own, which fight with NumPy's.
+_LARGEST_BLOCK = 63
+
+# By front, what the fronts below add to it, and at which flat positions.
+Updates = dict[int, list[tuple[Array, Array]]]
 
 
 @dataclass(frozen=True)
 class Front:
     """A group of unknowns (``pivots``) and the later ones that it touches (``border``).
 
-    ``cells`` are the flat positions in the front of the pattern's ``entries``. ``place`` is where
-    the border lies in the front ``parent``, which is -1 if there is no border.
+    ``cells`` are the flat positions in the front of the pattern's ``entries``. ``place`` are those
+    of the border's square in the front ``parent``, which is -1 if there is no border.
     """
 
     pivots: slice
+    n_pivots: int
+    size: int
     border: Array
     entries: slice
     cells: Array
     parent: int
     place: Array
 
-    @property
-    def n_pivots(self) -> int:
-        """The number of unknowns eliminated here."""
-        return self.pivots.stop - self.pivots.start
-
-    @property
-    def size(self) -> int:
-        """The side of the front."""
-        return self.n_pivots + len(self.border)
+    @cached_property
+    def mirrored_cells(self) -> Array:
+        """The positions of the entries' transposes."""
+        rows, columns = np.divmod(self.cells, self.size)
+        return columns * self.size + rows
 
 
 class Pattern:
@@ -56,6 +62,8 @@ class Pattern:
         The positions of the diagonal among the entries.
     multiplicity : (E,)
         How often each entry occurs, so that tr(AB) = Σ multiplicity·a·b.
+    cells : int
+        The number of values in one matrix's factor.
     """
 
     def __init__(self, matrix: sparse.sparray) -> None:
@@ -71,21 +79,22 @@ class Pattern:
         self.multiplicity = np.where(group[row] == group[column], 1.0, 2.0)
         self.diagonal = np.flatnonzero(row == column)[self.rank]
 
-        members = [np.r_[starts[k] : starts[k + 1], border] for k, border in enumerate(borders)]
-        ends = np.searchsorted(column, starts)
+        sides = np.diff(starts) + [len(border) for border in borders]
+        ends, firsts = np.searchsorted(column, starts).tolist(), starts.tolist()
+        members = [
+            np.concatenate([np.arange(*firsts[k : k + 2]), b]) for k, b in enumerate(borders)
+        ]
         self.fronts = []
-        for k, border in enumerate(borders):
-            pivots, entries = slice(*starts[k : k + 2]), slice(*ends[k : k + 2])
-            flat = np.searchsorted(members[k], row[entries]) * len(members[k])
-            flat += column[entries] - pivots.start
+        for k, (border, size) in enumerate(zip(borders, sides.tolist(), strict=True)):
+            pivots, entries = slice(*firsts[k : k + 2]), slice(*ends[k : k + 2])
+            flat = members[k].searchsorted(row[entries]) * size + column[entries] - pivots.start
             parent = int(group[border[0]]) if len(border) else -1
-            place = np.searchsorted(members[parent], border)
-            self.fronts.append(Front(pivots, border, entries, flat, parent, place))
-
-    @property
-    def cells(self) -> int:
-        """The number of values in one matrix's factor."""
-        return sum(front.n_pivots * front.size for front in self.fronts)
+            lines = members[parent].searchsorted(border)
+            place = (lines[:, None] * sides[parent] + lines).ravel()
+            self.fronts.append(
+                Front(pivots, size - len(border), size, border, entries, flat, parent, place)
+            )
+        self.cells = int(np.diff(starts) @ sides)
 
     def entries(self, matrix: sparse.sparray) -> Array:
         """Return the (E,) entries of a symmetric matrix that lies within the pattern."""
@@ -100,7 +109,13 @@ def _elimination_groups(links: sparse.csc_array) -> tuple[Array, Array, list[Arr
     # M-matrix has neither cancellation nor underflow, so it shows every position that fills.
     n = links.shape[0]
     dominant = sparse.csc_matrix(sparse.diags_array(links.sum(axis=0) + 1e-8) - links)
-    lu = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    lu = splu(
+        dominant,
+        "MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
     fill = lu.L
     fill.eliminate_zeros()
     fill.sort_indices()
@@ -124,7 +139,7 @@ def _join_groups(parents: list[int], below: list[int]) -> Array:
         added = size[child] * (size[parent] + below[parent] - below[child])
         total = zeros[child] + zeros[parent] + added
         joined = size[child] + size[parent]
-        if total <= max(padding, joined * (joined + below[parent]) // 10):
+        if total <= padding or total <= joined * (joined + below[parent]) // 10:
             size[parent], zeros[parent], last[child] = joined, total, parent
     for child in reversed(range(n)):
         last[child] = last[last[child]]
@@ -139,27 +154,27 @@ class Factor:
 
     def __init__(self, pattern: Pattern, entries: Array) -> None:
         self.pattern = pattern
-        self.log_det = np.zeros(len(entries))
-        self._inverses: list[Array] = []
-        self._gains: list[Array] = []
-        updates: dict[int, list[tuple[Array, Array]]] = {}
+        self.inverses: list[Array] = []
+        self.gains: list[Array] = []
+        roots = np.empty((len(entries), pattern.n))
+        # One allocation for all the fronts: many small ones would be paged in anew each time.
+        store = np.empty(len(entries) * pattern.cells)
+        updates: Updates = {}
         for number, front in enumerate(pattern.fronts):
-            k, size = front.n_pivots, front.size
-            flat = np.zeros((len(entries), size * size))
-            flat[:, front.cells] = entries[:, front.entries]
-            for place, update in updates.pop(number, ()):
-                cells = _square_cells(place, size)
-                flat[:, cells] = flat.take(cells, axis=1) + update.reshape(len(update), -1)
-            dense = flat.reshape(-1, size, size)
-            block, edge = dense[:, :k, :k], dense[:, k:, :k]
-            log_det, inverse = _invert(block)
-            self.log_det += log_det
-            gain = edge @ inverse
-            self._inverses.append(inverse)
-            self._gains.append(gain)
+            k, dense = front.n_pivots, assemble(front, entries, updates.pop(number, []))
+            root = _inverse_root(dense[:, :k, :k])
+            roots[:, front.pivots] = root.diagonal(0, 1, 2)
+            edge, middle = dense[:, k:, :k], root.size
+            own, store = store[: middle + edge.size], store[middle + edge.size :]
+            inverse = np.matmul(root, root.swapaxes(1, 2).copy(), own[:middle].reshape(root.shape))
+            gain = np.matmul(edge, inverse, own[middle:].reshape(edge.shape))
+            self.inverses.append(inverse)
+            self.gains.append(gain)
             if front.parent >= 0:
-                update = dense[:, k:, k:] - gain @ edge.swapaxes(1, 2)
+                update = gain @ edge.swapaxes(1, 2)
+                np.subtract(dense[:, k:, k:], update, out=update)
                 updates.setdefault(front.parent, []).append((front.place, update))
+        self.log_det = -2 * np.log(roots).sum(axis=1)
 
     def solve(self, right: Array) -> Array:
         """Solve for the columns ``right`` (R, n, c). Either side may have R = 1."""
@@ -168,51 +183,97 @@ class Factor:
             side_by_side = self.solve(right.swapaxes(0, 1).reshape(1, n, -1))
             return side_by_side.reshape(n, n_sides, width).swapaxes(0, 1)
         x = np.broadcast_to(right, (n_matrices, n, width)).take(self.pattern.order, axis=1)
-        steps = list(zip(self.pattern.fronts, self._inverses, self._gains, strict=True))
+        steps = list(zip(self.pattern.fronts, self.inverses, self.gains, strict=True))
         for front, _, gain in steps:
-            x[:, front.border] -= gain @ x[:, front.pivots]
+            x[:, front.border] = x.take(front.border, axis=1) - gain @ x[:, front.pivots]
         for front, inverse, gain in reversed(steps):
             from_border = gain.swapaxes(1, 2) @ x.take(front.border, axis=1)
             x[:, front.pivots] = inverse @ x[:, front.pivots] - from_border
         return x.take(self.pattern.rank, axis=1)
 
+    def inverse_fronts(self) -> Iterator[tuple[Front, Array]]:
+        """Yield the inverses on each front, last first, by the recursion of Takahashi (1973)."""
+        held = Descent(self.pattern, len(self.log_det))
+        for number, front in reversed(list(enumerate(self.pattern.fronts))):
+            k, gain = front.n_pivots, self.gains[number]
+            dense, outer = held.start(number)
+            edge = np.negative(outer @ gain, out=dense[:, k:, :k])
+            dense[:, :k, k:] = edge.swapaxes(1, 2)
+            np.subtract(self.inverses[number], gain.swapaxes(1, 2) @ edge, out=dense[:, :k, :k])
+            yield front, dense
+
     def inverse_entries(self) -> Array:
-        """Return the inverses on the pattern, (R, E), by the recursion of Takahashi (1973)."""
-        fronts, n_matrices = self.pattern.fronts, len(self.log_det)
-        entries = np.empty((n_matrices, len(self.pattern.multiplicity)))
-        first_child = {front.parent: number for number, front in reversed(list(enumerate(fronts)))}
-        held: dict[int, Array] = {}
-        for number, front in reversed(list(enumerate(fronts))):
-            k, size, gain = front.n_pivots, front.size, self._gains[number]
-            dense = np.empty((n_matrices, size, size))
-            dense[:, :k, :k] = self._inverses[number]
-            if front.parent >= 0:
-                cells = _square_cells(front.place, fronts[front.parent].size)
-                outer = held[front.parent].take(cells, axis=1).reshape(n_matrices, size - k, -1)
-                edge = -(outer @ gain)
-                dense[:, :k, :k] -= gain.swapaxes(1, 2) @ edge
-                dense[:, k:, :k], dense[:, :k, k:] = edge, edge.swapaxes(1, 2)
-                dense[:, k:, k:] = outer
-                if first_child[front.parent] == number:
-                    del held[front.parent]
-            flat = dense.reshape(n_matrices, -1)
-            entries[:, front.entries] = flat.take(front.cells, axis=1)
-            if number in first_child:
-                held[number] = flat
+        """Return the inverses on the pattern, (R, E)."""
+        entries = np.empty((len(self.log_det), len(self.pattern.multiplicity)))
+        for front, dense in self.inverse_fronts():
+            entries[:, front.entries] = dense.reshape(len(dense), -1).take(front.cells, axis=1)
         return entries
 
 
-def _invert(blocks: Array) -> tuple[Array, Array]:
-    """Return the log-determinants and inverses of ``blocks`` (R, k, k); NaN if not definite."""
-    try:
-        roots = np.linalg.cholesky(blocks).diagonal(0, 1, 2)
-        return 2 * np.log(roots).sum(axis=1), np.linalg.inv(blocks)
-    except np.linalg.LinAlgError:
-        if len(blocks) == 1:
-            return np.full(1, np.nan), np.full(blocks.shape, np.nan)
-    log_dets, inverses = zip(*map(_invert, np.array_split(blocks, 2)), strict=True)
-    return np.concatenate(log_dets), np.concatenate(inverses)
+class Descent:
+    """Hands each front's values down to the fronts below it, for R matrices, and then lets go."""
+
+    def __init__(self, pattern: Pattern, n_matrices: int) -> None:
+        self._fronts, self._n_matrices = pattern.fronts, n_matrices
+        self._first_child = {
+            front.parent: k for k, front in reversed(list(enumerate(self._fronts)))
+        }
+        self._held: dict[int, Array] = {-1: np.empty((n_matrices, 0))}
+
+    def start(self, number: int) -> tuple[Array, Array]:
+        """Return front ``number``, with the border's square alone filled in, and that square."""
+        front = self._fronts[number]
+        k, size = front.n_pivots, front.size
+        outer = self._held[front.parent].take(front.place, axis=1)
+        outer = outer.reshape(self._n_matrices, size - k, size - k)
+        if self._first_child[front.parent] == number:
+            del self._held[front.parent]
+        dense = np.empty((self._n_matrices, size, size))
+        dense[:, k:, k:] = outer
+        if number in self._first_child:
+            self._held[number] = dense.reshape(self._n_matrices, -1)
+        return dense, outer
 
 
-def _square_cells(place: Array, size: int) -> Array:
-    return (place[:, None] * size + place).ravel()
+def assemble(
+    front: Front, entries: Array, updates: list[tuple[Array, Array]], both_sides: bool = False
+) -> Array:
+    """Return the (R, size, size) sum of a front's own entries and the ``updates`` from below.
+
+    The own entries above the border are left out, unless ``both_sides`` is set.
+    """
+    flat = np.zeros((len(entries), front.size**2))
+    # Positions in one long row are indexed several times as fast as columns.
+    row, own = flat.ravel(), entries[:, front.entries].ravel()
+
+    def in_each(cells: Array) -> Array:
+        if len(flat) == 1:
+            return cells
+        return (np.arange(0, flat.size, front.size**2)[:, None] + cells).ravel()
+
+    row[in_each(front.cells)] = own
+    if both_sides:
+        row[in_each(front.mirrored_cells)] = own
+    for place, update in updates:
+        np.add.at(row, in_each(place), update.ravel())
+    return flat.reshape(-1, front.size, front.size)
+
+
+def _inverse_root(blocks: Array) -> Array:
+    """Return upper triangles U with UU' the inverses of ``blocks`` (R, k, k); NaN if indefinite."""
+    k = blocks.shape[1]
+    if k > _LARGEST_BLOCK:
+        half, root = k // 2, np.zeros(blocks.shape)
+        first = root[:, :half, :half] = _inverse_root(blocks[:, :half, :half])
+        edge = blocks[:, half:, :half] @ first
+        rest = blocks[:, half:, half:] - edge @ edge.swapaxes(1, 2)
+        second = root[:, half:, half:] = _inverse_root(rest)
+        root[:, :half, half:] = -first @ (edge.swapaxes(1, 2) @ second)
+        return root
+    # NumPy cannot invert a triangle, and its general inverse costs three times these two calls.
+    lapack, root = scipy.linalg.lapack, blocks.copy()
+    for matrix in root.swapaxes(1, 2):
+        # The flags ask for the lower triangle, in place. Naming them would double the overhead.
+        if lapack.dpotrf(matrix, 1, 1, 1)[1] or lapack.dtrtri(matrix, 1, 0, 1)[1]:
+            matrix.fill(np.nan)
+    return root

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import saeformula as sae
-from saeformula.engines.sar import analytic, predictor, process
+from saeformula.engines.sar import analytic, determinant, information, predictor
 from saeformula.engines.sar.likelihood import Solution
 from saeformula.uncertainty.resampling import Plan
 from tests.cases.spatial import links_of, map_table, panel_table, spatial, spatiotemporal
@@ -188,27 +188,60 @@ def test_spatiotemporal_matches_dense_algebra(time_effects):
     assert_matches_dense(model.fit(), DenseMap(table, links))
 
 
-def test_the_paths_of_large_maps_agree_with_those_of_small_ones(monkeypatch):
-    table = map_table(m=200)
-    small = spatial("x", table).fit()
-    expected_se, mse = small.vcomp_se, small.mse()
-    monkeypatch.setattr(process, "_MOST_FOR_EIGENVALUES", 0)
-    monkeypatch.setattr(predictor, "QUICK_SWEEP", 0)
-    monkeypatch.setattr(analytic, "QUICK_SWEEP", 0)
-    large = spatial("x", table).fit()
-    assert_allclose(large.mse(), mse, rtol=1e-7)
-    dense, psi = DenseMap(table), large.vcomp.to_numpy()
-    bends = slopes(lambda at: slopes(lambda b: dense.loglike(b, True), at, 1e-3), psi, 1e-3)
-    assert_allclose(large.vcomp_se, np.sqrt(np.diag(np.linalg.inv(-bends))), rtol=1e-3)
-    assert_allclose(large.vcomp_se, expected_se, rtol=0.2)
-    assert "MSE method: g1 + g2" in " ".join(large.summary().as_text().split())
+def as_a_large_map(monkeypatch):
+    monkeypatch.setattr(determinant, "_MOST_FOR_EIGENVALUES", 0)
+    monkeypatch.setattr(determinant, "_DENSE", 1.0)
+    monkeypatch.setattr(information, "_MOST_FOR_COLUMNS", 0)
+
+
+@pytest.mark.parametrize("periods", [1, 4])
+def test_the_paths_of_large_maps_agree_with_those_of_small_ones(monkeypatch, periods):
+    table, links = ragged(map_table(m=120, periods=periods))
+    build = spatial if periods == 1 else spatiotemporal
+
+    def answers():
+        res = build("x", table, neighbors=links).fit()
+        return res.vcomp_se, res.mse(n_boot=6, rng=0), res.mse("bootstrap-bc", n_boot=6, rng=0)
+
+    small = answers()
+    as_a_large_map(monkeypatch)
+    monkeypatch.delattr(information.Sweep, "_reduce")
+    for found, expected in zip(answers(), small, strict=True):
+        assert_allclose(found, expected, rtol=1e-7)
+
+
+@quiet
+@pytest.mark.parametrize("rho", [-0.999, -0.4, 0.01, 0.7, 0.999])
+@pytest.mark.parametrize("sigma2", [1e-9, 1e-5, 1e-3, 1.0, 1e3])
+def test_sandwiches_give_the_terms_that_columns_do(monkeypatch, sigma2, rho):
+    table, links = ragged(map_table(m=120))
+    fitted = spatial("x", table, neighbors=links).fit()._predictor
+    solution = Solution(fitted.model, np.array([[sigma2, rho]]), fitted.data.y)
+    columns = information.Sweep(solution)
+    as_a_large_map(monkeypatch)
+    found, expected = information.Sweep(solution), columns.information(False)
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert_allclose(found.information(False) / scale, expected / scale, atol=1e-7)
+    for name in ("g1_slopes", "g1_bends", "gaps"):
+        size = np.abs(getattr(columns, name)).max(axis=0)
+        assert_allclose(getattr(found, name) / size, getattr(columns, name) / size, atol=1e-7)
+
+
+@quiet
+@pytest.mark.parametrize("tabulated", [False, True])
+def test_the_determinant_of_a_large_map_is_that_of_the_eigenvalues(monkeypatch, tabulated):
+    table, links = ragged(map_table(m=120))
+    autoregression = spatial("x", table, neighbors=links)._process
+    rho = np.array([-0.999, -0.5, 0.0, 0.01, np.tanh(0.5), 0.9, 0.999])
+    expected = autoregression.log_det(rho)
+    as_a_large_map(monkeypatch)
+    assert_allclose(autoregression.log_det(rho, tabulated), expected, rtol=1e-10, atol=1e-10)
 
 
 def test_methods_refuse_a_map_that_they_cannot_hold(monkeypatch):
-    monkeypatch.setattr(analytic, "_MOST_FOR_ANALYTIC", 20)
     monkeypatch.setattr(analytic, "_MOST_FOR_NONPARAMETRIC", 20)
     res = spatial("x", map_table()).fit()
-    for method in ("analytic", "nonparametric", "nonparametric-bc"):
+    for method in ("nonparametric", "nonparametric-bc"):
         with pytest.raises(sae.EstimationError, match=r"not 30\..*bootstrap-bc"):
             res.mse(method)
     report = res.summary_frame(mse="bootstrap-bc", interval="mse", n_boot=10, rng=0)
@@ -253,7 +286,10 @@ def test_the_analytic_mse_stays_sane_with_rho_at_its_edge():
     assert res._predictor.expansion(bounded=False).g3.max() > 10 * res.mse_terms["g3"].max()
 
 
-def test_huge_effects_leave_the_direct_estimates_and_their_variances():
+@pytest.mark.parametrize("large", [False, True])
+def test_huge_effects_leave_the_direct_estimates_and_their_variances(monkeypatch, large):
+    if large:
+        as_a_large_map(monkeypatch)
     for table, build in ((map_table(), spatial), (panel_table(), spatiotemporal)):
         res = build("x", table.assign(y=1e6 * table["y"])).fit()
         assert_allclose(res.eblup, 1e6 * table["y"], rtol=1e-10)

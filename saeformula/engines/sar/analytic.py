@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from saeformula.engines.sar.information import invert_free
-from saeformula.engines.sar.predictor import QUICK_SWEEP, SarPredictor
+from saeformula.engines.sar.predictor import SarPredictor
 from saeformula.errors import EstimationError, MethodWarning, warn
 from saeformula.numerics.arrays import Array
 from saeformula.uncertainty.capabilities import standardise
 from saeformula.uncertainty.resampling import Plan
 from saeformula.uncertainty.terms import MseTerms, bias_corrected, report_bounds
 
-# Time grows with the square of the areas for the first, and with the cube for the second.
-_MOST_FOR_ANALYTIC = 20_000
+# Its time grows with the cube of the areas.
 _MOST_FOR_NONPARAMETRIC = 3_500
 
 
@@ -25,14 +24,6 @@ class SpatialPredictor(SarPredictor):
     @cached_property
     def _covariance(self) -> Array:
         """The inverse information of σv² and of ρ·σ̂v². It is REML's for ML too, as in R's sae."""
-        n = self.model.process.n
-        if n > _MOST_FOR_ANALYTIC:
-            raise EstimationError(
-                f"The analytic MSE takes time quadratic in the number of areas, and at most "
-                f"{_MOST_FOR_ANALYTIC:,} of them, not {n:,}. On so large a map the variance "
-                "parameters are as good as known: use mse('bootstrap-bc', n_boot=10), and "
-                "pred_int(method='naive') or summary_frame(mse=..., interval='mse')."
-            )
         free = np.array([True, self.fit.psi[0, 0] > 0])
         return invert_free(self.sweep.information(restricted=True), free)
 
@@ -57,7 +48,7 @@ class SpatialPredictor(SarPredictor):
         bias = sweep.g1_bends[area] @ (covariance[1] * [1, 0.5]) / (self.fit.psi[0, 0] or 1.0)
         if not self.model.restricted:
             bias += slopes @ covariance @ sweep.ml_score_bias
-        g3 = np.einsum("kij,ij->k", sweep.gaps[area], covariance)
+        g3 = np.maximum(np.einsum("kij,ij->k", sweep.gaps[area], covariance), 0.0)
         return self.assemble(g3, bias, np.einsum("kj,kj->k", slopes @ covariance, slopes))
 
     def terms(self) -> MseTerms:
@@ -102,12 +93,6 @@ class SpatialPredictor(SarPredictor):
             _decorrelate(transform @ weighted_resid, transform @ projection @ transform.T, rank)
             for transform in (np.diag(model.within.variances[sampled, 0]), to_innovations)
         ]
-
-    def headline_mse(self) -> tuple[Array, str] | None:
-        """On a large map the other terms are slow to compute and too small to show."""
-        if self.model.process.n <= QUICK_SWEEP:
-            return super().headline_mse()
-        return self.oracle_mse(self.fit)[0], "g1 + g2"
 
 
 def _decorrelate(values: Array, covariance: Array, rank: int) -> Array:

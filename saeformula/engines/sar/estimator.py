@@ -145,12 +145,6 @@ class SarEstimator:
         """Climb to the nearest maximum for replicates (R, n, T) drawn near ``psi`` (1, k)."""
         inside = (psi[0, ::2] > 0).all() and not self.at_edge(psi[0]).any()
         start = np.repeat(self._point(psi), len(y), axis=0) if inside else self._start(y)
-        peaks = self._search(y, start, _REPLICATE_TOLERANCE)
+        tabulated = SarEstimator(replace(self.model, tabulated=True))
+        peaks = tabulated._search(y, start, _REPLICATE_TOLERANCE)
         return self._parameters(peaks.point), peaks.converged
-
-    def observed_information(self, y: Array, psi: Array) -> Array:
-        """Return minus the Hessian in ``psi`` (1, k), by differences of the score."""
-        widths = 1e-6 * np.where(np.arange(psi.size) % 2, 1.0, psi[0] + 1e-3 * self._unit)
-        scores = [Solution(self.model, psi + step, y).score()[0] for step in np.diag(widths)]
-        slopes = (Solution(self.model, psi, y).score() - scores) / widths[:, None]
-        return (slopes + slopes.T) / 2

@@ -1,7 +1,7 @@
 """The expected information of the variance parameters, and the terms of the analytic MSE.
 
-These need all of S = M⁻¹, which is dense. Its columns are therefore solved for a block at a time
-and reduced at once, so memory stays linear in the number of areas.
+They are diagonals and traces of products of S = M⁻¹ and Q⁻¹, which are dense. Neither is formed:
+the products come from sparse sandwiches, or from the columns of S, a block at a time.
 
 With G = σv²Q⁻¹, the derivatives used are G₁ = ∂G/∂σv² = Q⁻¹ and G₂ = (∂G/∂ρ)/σv² = −Q⁻¹Q'Q⁻¹,
 where Q' = ∂Q/∂ρ. Every correlation is differentiated per unit of its variance in this way, which
@@ -18,12 +18,17 @@ from saeformula.engines.sar.likelihood import Solution
 from saeformula.engines.sar.process import multiply
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.inverses import invert_information
+from saeformula.numerics.sandwiches import Inverse, Sandwich
 
-_BLOCK_COLUMNS = 128
+_BLOCK_COLUMNS = 64
+# Up to this many areas the columns are the quicker way, though their cost is quadratic.
+_MOST_FOR_COLUMNS = 300
+# The sandwiches give differences of Q⁻¹ and S. They are trusted while this share is left of them.
+_LEAST_SHARE = 1e-8
 
 
 class Sweep:
-    """One pass over the columns of S, for a solution with R = 1.
+    """The diagonals and traces, for a solution with R = 1.
 
     K = SQ is the weight that the BLUP of v leaves on the regression.
 
@@ -45,11 +50,52 @@ class Sweep:
         # ∂Rᵢ⁻¹1 and ∂Δᵢ in the period parameters, up to their signs.
         self._pulls = np.einsum("ats,ns->nat", self._period_slopes, pooled.loading[0])
         self._precision_slopes = np.einsum("nat,nt->na", self._pulls, pooled.loading[0])
-        self.g1_slopes, self.g1_bends = np.empty((n, 2)), np.empty((n, 2))
-        self.gaps = np.empty((n, 2, 2))
+        self.g1_slopes, self.g1_bends = np.zeros((n, 2)), np.zeros((n, 2))
+        self.gaps = np.zeros((n, 2, 2))
         self._traces = np.zeros((solution.model.n_parameters,) * 2)
-        for part in blocks(n, 1, _BLOCK_COLUMNS):
-            self._reduce(part)
+        if not solution.psi[0, :2].any():
+            # S = Q = I, and the terms in ρ are not used.
+            self.g1_slopes[:, 0], self.gaps[:, 0, 0] = 1.0, pooled.precision[0]
+            self._traces[0, 0] = pooled.precision[0] @ pooled.precision[0]
+        elif n <= _MOST_FOR_COLUMNS or not self._from_sandwiches():
+            for part in blocks(n, 1, _BLOCK_COLUMNS):
+                self._reduce(part)
+
+    def _from_sandwiches(self) -> bool:
+        """Use σv²ΔS = I − QS, or return False if σv² is so small that rounding would show."""
+        process, pattern = self.process, self.process.pattern
+        (sigma2,), (rho,), diagonal = self.solution.sigma2, self.solution.rho, pattern.diagonal
+        s, prior = Inverse(self.solution.factor), Inverse(self._q_factor)
+        q, slope, bend = process.expansion(rho)
+
+        def trace(left: Array, right: Array) -> float:
+            return float((left * right) @ pattern.multiplicity)
+
+        by_q, by_slope = Sandwich(s, q, s, np.zeros(len(q))), Sandwich(s, slope, s, bend)
+        mixed = Sandwich(s, slope, prior, bend)
+        whole = trace(Sandwich(prior, slope, prior).single, slope)
+        of_variance = process.n + trace(by_q.single - 2 * s.entries, q)
+        of_rho = whole + trace(by_slope.single - 2 * mixed.single, slope)
+        condition = (1 - abs(rho) * process.radius) ** -2
+        if min(of_variance / (process.n + condition), of_rho / (whole * condition)) < _LEAST_SHARE:
+            return False
+        of_both = trace(2 * s.entries - prior.entries - by_q.single, slope)
+        self._traces[:2, :2] = np.array([[of_variance, of_both], [of_both, of_rho]]) / sigma2**2
+
+        # The diagonal of SQSQ'S, by polarisation.
+        crossed = (Sandwich(s, q + slope, s, bend).double - by_q.double - by_slope.double) / 2
+        self.g1_slopes[:, 0] = by_q.single[diagonal]
+        self.g1_slopes[:, 1] = self.g1_bends[:, 0] = -by_slope.single[diagonal]
+        self.g1_bends[:, 1] = 2 * mixed.double
+        self.gaps[:, 0, 0] = (self.g1_slopes[:, 0] - by_q.double) / sigma2
+        self.gaps[:, 0, 1] = self.gaps[:, 1, 0] = (self.g1_slopes[:, 1] + crossed) / sigma2
+        self.gaps[:, 1, 1] = (mixed.double - by_slope.double) / sigma2
+        for row, values in enumerate(sigma2 * self._precision_slopes.T, 2):
+            filling = np.zeros(len(q))
+            filling[diagonal] = values
+            squares = Sandwich(s, filling, s).single[diagonal]
+            self._traces[row, 2:] = sigma2 * squares @ self._precision_slopes
+        return True
 
     def _reduce(self, part: slice) -> None:
         process, rho, factor = self.process, self.solution.rho, self.solution.factor

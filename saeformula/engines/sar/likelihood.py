@@ -25,13 +25,15 @@ class SarModel:
     """y = Xβ + v + u + e on a grid of n areas and T periods.
 
     ``x`` (n, T, p) has orthonormal columns, and zeros in the cells that were not observed. The
-    parameters ψ are σv² and ρ, followed by those of ``within``.
+    parameters ψ are σv² and ρ, followed by those of ``within``. ``tabulated`` interpolates log|Q|,
+    for the many refits of a bootstrap.
     """
 
     process: Autoregression
     within: Periods
     x: Array
     restricted: bool
+    tabulated: bool = False
 
     @property
     def n_parameters(self) -> int:
@@ -77,7 +79,7 @@ class Solution:
 
     @cached_property
     def _log_det_q(self) -> tuple[Array, Array]:
-        return self.model.process.log_det(self.rho)
+        return self.model.process.log_det(self.rho, self.model.tabulated)
 
     @cached_property
     def _inverse_entries(self) -> Array:

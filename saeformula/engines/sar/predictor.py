@@ -22,9 +22,6 @@ from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan
 from saeformula.uncertainty.terms import bias_corrected
 
-# Beyond this many areas the expected information, of quadratic cost, is too slow for summary().
-QUICK_SWEEP = 5_000
-
 
 @dataclass(frozen=True)
 class SarData:
@@ -168,16 +165,13 @@ class SarPredictor(Blup[SarData, SarFit], Resamples[SarData, SarFit]):
 
     @cached_property
     def sweep(self) -> Sweep:
-        """The pass over M⁻¹ that the expected information and the analytic MSE share."""
+        """The terms that the expected information and the analytic MSE share."""
         return Sweep(self.solution)
 
     def standard_errors(self) -> Array:
         """Return those of ψ̂; NaN for the correlation of effects that have no variance."""
         scales = correlation_scales(self.fit.psi[0])
-        if self.model.process.n <= QUICK_SWEEP:
-            information = self.sweep.information(self.model.restricted) * np.outer(scales, scales)
-        else:
-            information = self.estimator.observed_information(self.data.y, self.fit.psi)
+        information = self.sweep.information(self.model.restricted) * np.outer(scales, scales)
         return np.where(scales > 0, np.sqrt(np.diag(invert_free(information, scales > 0))), np.nan)
 
     def _errors_and_gaps(

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
-import numpy as np
 from scipy import sparse
 
+from saeformula.engines.sar.determinant import Determinant
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.multifrontal import Factor, Pattern
-
-# Up to this many areas, W's eigenvalues cost less than factorising Q at each ρ of a bootstrap.
-_MOST_FOR_EIGENVALUES = 400
 
 
 class Autoregression:
@@ -26,6 +21,8 @@ class Autoregression:
         self._square = sparse.csr_array(weights.T @ weights)
         self.pattern = Pattern(self._linear + self._square)
         self._entries = self.pattern.entries(self._linear), self.pattern.entries(self._square)
+        self._transposed = sparse.csr_array(weights.T)
+        self.log_det = Determinant(weights)
 
     def with_islands(self, extra: int) -> Autoregression:
         """Return the process on a map with ``extra`` more areas, which have no neighbours."""
@@ -33,16 +30,10 @@ class Autoregression:
         weights.resize((self.n + extra, self.n + extra))
         return Autoregression(weights)
 
-    @cached_property
+    @property
     def radius(self) -> float:
-        """W's spectral radius if it exceeds 1, and else 1. The process needs |ρ|·radius < 1."""
-        if self.weights.sum(axis=1).max() <= 1 + 1e-9:
-            return 1.0
-        return max(1.0, float(np.abs(self._eigenvalues).max()))
-
-    @cached_property
-    def _eigenvalues(self) -> Array:
-        return np.linalg.eigvals(self.weights.toarray())
+        """The process needs |ρ|·radius < 1."""
+        return self.log_det.radius
 
     def factor(self, rho: Array, diagonal: Array | None = None) -> Factor:
         """Factorise Q + diag(``diagonal``), for ``diagonal`` (R, n)."""
@@ -51,19 +42,17 @@ class Autoregression:
         entries[:, self.pattern.diagonal] += 1 if diagonal is None else 1 + diagonal
         return Factor(self.pattern, entries)
 
+    def expansion(self, rho: float) -> tuple[Array, Array, Array]:
+        """Return the (E,) entries of Q, of ∂Q/∂ρ and of ½·∂²Q/∂ρ²."""
+        linear, square = self._entries
+        entries = rho * (rho * square - linear)
+        entries[self.pattern.diagonal] += 1
+        return entries, 2 * rho * square - linear, square
+
     def slope_trace(self, rho: Array, entries: Array) -> Array:
         """Return tr(A·∂Q/∂ρ) for the symmetric matrices A with these ``entries`` (R, E)."""
         linear, square = (entries @ (self.pattern.multiplicity * part) for part in self._entries)
         return 2 * rho * square - linear
-
-    def log_det(self, rho: Array) -> tuple[Array, Array]:
-        """Return log|Q| and its derivative in ρ."""
-        if self.n > _MOST_FOR_EIGENVALUES:
-            factor = self.factor(rho)
-            return factor.log_det, self.slope_trace(rho, factor.inverse_entries())
-        roots = 1 - rho[:, None] * self._eigenvalues
-        slopes = -2 * (self._eigenvalues / roots).real
-        return 2 * np.log(np.abs(roots)).sum(axis=1), slopes.sum(axis=1)
 
     def innovations(self, rho: Array, columns: Array) -> Array:
         """Multiply by I − ρW."""
@@ -72,7 +61,7 @@ class Autoregression:
     def precision_times(self, rho: Array, columns: Array) -> Array:
         """Multiply by Q."""
         inner = self.innovations(rho, columns)
-        return inner - rho[:, None, None] * multiply(self.weights.T, inner)
+        return inner - rho[:, None, None] * multiply(self._transposed, inner)
 
     def slope_times(self, rho: Array, columns: Array) -> Array:
         """Multiply by ∂Q/∂ρ."""
@@ -81,7 +70,7 @@ class Autoregression:
 
     def spread(self, rho: Array, innovations: Array) -> Array:
         """Return the effects (I − ρW)⁻¹u = Q⁻¹(I − ρW)'u, for ``innovations`` u (R, n)."""
-        right = innovations - rho[:, None] * (self.weights.T @ innovations.T).T
+        right = innovations - rho[:, None] * (self._transposed @ innovations.T).T
         return self.factor(rho).solve(right[..., None])[..., 0]
 
 
