@@ -1,10 +1,11 @@
 """Simulate every model with each of its MSE, conditional MSE and interval methods.
 
-    python -m benchmarks.calibration [--only fh ner] [--settings "50 areas"] [--scale 0.2]
+    python -m benchmarks.calibration [--defaults] [--only fh ner] [--settings "50 areas"]
 
 Prints Markdown tables of relative bias and coverage, each with its Monte Carlo standard error, and
-of the default interval's width and its coverage in the worst area. ``--defaults`` is quicker: it
-leaves out the methods that are not a default.
+of the default interval's width and its coverage in the worst area. ``--defaults`` leaves out the
+other methods, and writes its figures into docs/calibration.md as each scenario ends. Those of
+scenarios that it does not run stay there.
 """
 
 import argparse
@@ -18,11 +19,14 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import saeformula as sae
+from benchmarks import calibration_page
 from benchmarks.scenarios import SETTINGS, all_scenarios
 
 SEED = 2026
 # Conditional bootstraps cost n_boot refits an area, so each sample takes this many, in turn.
 CONDITIONAL_AREAS = 2
+# However small the scale, fewer samples than this say nothing of a coverage.
+LEAST_SAMPLES = 10
 CLOSED_FORM = {"analytic", "sure", "corrected", "naive", "direct", "yl", "posterior"}
 
 
@@ -80,13 +84,20 @@ def interval_figures(limits, truth, estimates):
     return coverage, np.nanmean(hits, axis=0).min(), np.nanmean(widths, axis=0).sum() / least.sum()
 
 
+def sample_counts(scenario, scale):
+    """Return the number of samples, and of those on which the methods that resample run."""
+    counts = (scenario.samples, scenario.resampled)
+    return [max(min(n, LEAST_SAMPLES), round(scale * n)) for n in counts]
+
+
 def run_cell(scenario, setting, scale, defaults_only=False):
-    """Return each row's text, and the failure counts."""
+    """Return the counts of samples and failures, and the figures of each (kind, name)."""
     warnings.simplefilter("ignore", sae.SAEWarning)
     rng = np.random.default_rng([SEED, zlib.crc32(f"{scenario.name}/{setting.name}".encode())])
     found, errors, defaults, failures = defaultdict(dict), [], set(), defaultdict(int)
     truths, estimates, start = [], [], time.process_time()
-    for _ in range(max(3, round(scale * scenario.samples))):
+    (samples, resampled), reports_cmse = sample_counts(scenario, scale), False
+    for _ in range(samples):
         try:
             prediction, truth = scenario.draw(setting, rng)
         except sae.SAEError:
@@ -97,12 +108,16 @@ def run_cell(scenario, setting, scale, defaults_only=False):
         estimates.append(np.ravel(prediction.estimate))
         errors.append((estimates[-1] - truth) ** 2)
         methods, defaults = methods_of(prediction)
+        reports_cmse = prediction._predictor.reports_cmse
         has_closed_mse = any(kind == "mse" and name in CLOSED_FORM for kind, name in defaults)
         for kind, name in methods:
             if defaults_only and (kind, name) not in defaults:
                 continue
             cheap = name in CLOSED_FORM or (name == "mse" and has_closed_mse)
-            if cheap or number < max(2, scale * scenario.resampled):
+            # A conditional bootstrap is slow, and the page needs it only where tables show it.
+            if defaults_only and kind == "cmse" and not (cheap or reports_cmse):
+                continue
+            if cheap or number < resampled:
                 options = {"n_boot": scenario.n_boot, "rng": rng, "progress": False}
                 try:
                     values = measure(prediction, kind, name, number, options)
@@ -115,29 +130,44 @@ def run_cell(scenario, setting, scale, defaults_only=False):
     for (kind, name), by_sample in found.items():
         usable = [number for number, values in by_sample.items() if np.isfinite(values).any()]
         if len(usable) < 2:
-            failures.pop(f"{kind} {name}")
+            if (kind, name) not in defaults:
+                failures.pop(f"{kind} {name}")
             continue
         values = np.array([by_sample[number] for number in usable])
         order = usable + sorted(set(range(len(errors))) - set(usable))
-        label = f"{kind} `{name}`"
-        label = f"**{label}**" if (kind, name) in defaults else label
-        if kind != "interval":
-            bias, error = relative_bias(values, np.array(errors)[order])
-            figures[label] = f"{100 * bias:+.1f} ({100 * error:.1f})"
-            continue
-        (rate, error), worst, width = interval_figures(
-            values, np.array(truths)[order], np.array(estimates)[order]
-        )
-        figures[label] = f"{100 * rate:.1f} ({100 * error:.1f})"
-        if (kind, name) in defaults:
-            figures["its worst area"], figures["its width"] = f"{100 * worst:.0f}", f"{width:.2f}"
+        if kind == "interval":
+            (value, error), worst, width = interval_figures(
+                values, np.array(truths)[order], np.array(estimates)[order]
+            )
+            numbers = {"worst": 100 * worst, "width": width, "areas": values.shape[2]}
+        else:
+            (value, error), numbers = relative_bias(values, np.array(errors)[order]), {}
+        numbers |= {"value": 100 * value, "error": 100 * error, "samples": len(usable)}
+        figures[kind, name] = {"method": name} | {k: round(x, 3) for k, x in numbers.items()}
     seconds = time.process_time() - start
     print(f"{scenario.name}, {setting.name}: {seconds:.0f} s", file=sys.stderr)
-    return figures, {what: n for what, n in failures.items() if n}
+    cell = {
+        "samples": len(errors),
+        "reports_cmse": reports_cmse,
+        "failures": {what: int(n) for what, n in failures.items() if n},
+    }
+    return cell | {key[0]: x for key, x in figures.items() if key in defaults}, figures
+
+
+def as_text(cell, figures):
+    """Return the text of each row in one setting's column."""
+    rows = {}
+    for (kind, name), x in figures.items():
+        is_default = cell.get(kind, {}).get("method") == name
+        label = f"**{kind} `{name}`**" if is_default else f"{kind} `{name}`"
+        rows[label] = f"{x['value']:{'' if kind == 'interval' else '+'}.1f} ({x['error']:.1f})"
+        if is_default and kind == "interval":
+            rows["its worst area"], rows["its width"] = f"{x['worst']:.0f}", f"{x['width']:.2f}"
+    return rows
 
 
 def report(scenario, settings, cells, scale):
-    samples, resampled = (round(scale * n) for n in (scenario.samples, scenario.resampled))
+    samples, resampled = sample_counts(scenario, scale)
     print(f"### {scenario.name}\n")
     print(
         f"{samples:,} samples; methods that resample ran on {resampled:,} of them, "
@@ -145,16 +175,24 @@ def report(scenario, settings, cells, scale):
     )
     print("| method | " + " | ".join(setting.name for setting in settings) + " |")
     print("|---|" + "--:|" * len(settings))
-    for label in dict.fromkeys(key for figures, _ in cells for key in figures):
-        print(
-            "| " + " | ".join([label, *(figures.get(label, "n/a") for figures, _ in cells)]) + " |"
-        )
+    columns = [as_text(*cell) for cell in cells]
+    for label in dict.fromkeys(key for column in columns for key in column):
+        print("| " + " | ".join([label, *(column.get(label, "n/a") for column in columns)]) + " |")
     failed = [
         f"{what} in {n} ({setting.name})"
-        for setting, (_, failures) in zip(settings, cells, strict=True)
-        for what, n in failures.items()
+        for setting, (cell, _) in zip(settings, cells, strict=True)
+        for what, n in cell["failures"].items()
     ]
     print(f"\nSamples with no finite answer: {'; '.join(failed)}.\n" if failed else "", flush=True)
+
+
+def record(scenario, settings, cells):
+    """Put one scenario's default methods on the manual's page."""
+    figures, names = calibration_page.load(), [one.name for one in all_scenarios()]
+    for setting, (cell, _) in zip(settings, cells, strict=True):
+        known = figures.get(setting.name, {}) | {scenario.name: cell}
+        figures[setting.name] = {name: known[name] for name in names if name in known}
+    calibration_page.save(figures)
 
 
 def main():
@@ -162,7 +200,7 @@ def main():
     parser.add_argument("--only", nargs="+", help="models, or whole scenario names")
     parser.add_argument("--settings", nargs="+", choices=[setting.name for setting in SETTINGS])
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sample counts")
-    parser.add_argument("--defaults", action="store_true", help="only the default methods")
+    parser.add_argument("--defaults", action="store_true", help="default methods, for the manual")
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
     settings = [one for one in SETTINGS if not args.settings or one.name in args.settings]
@@ -178,7 +216,10 @@ def main():
     cells = Parallel(args.jobs, return_as="generator")(tasks)
     for scenario, chosen in plan:
         if chosen:
-            report(scenario, chosen, [next(cells) for _ in chosen], args.scale)
+            own = [next(cells) for _ in chosen]
+            report(scenario, chosen, own, args.scale)
+            if args.defaults:
+                record(scenario, chosen, own)
 
 
 if __name__ == "__main__":
