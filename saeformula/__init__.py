@@ -27,7 +27,7 @@ if _typing.TYPE_CHECKING:
     from saeformula.models.boxcox.model import BoxCoxMixed, boxcox
     from saeformula.models.conjugate import ConjugateEB, conjugate
     from saeformula.models.ebp.model import EmpiricalBest, ebp
-    from saeformula.models.fh import FayHerriot, fh
+    from saeformula.models.fh.model import FayHerriot, fh
     from saeformula.models.glmm.model import GeneralizedLinearMixed, glmm
     from saeformula.models.gweb.model import GeographicallyWeightedEB, gweb
     from saeformula.models.hner import HeteroscedasticNestedError, hner
@@ -108,7 +108,7 @@ __all__ = [
 
 # A name's module is loaded on first use, so that a script pays only for the models it fits.
 _MODULES = {
-    "models.fh": ["FayHerriot", "fh"],
+    "models.fh.model": ["FayHerriot", "fh"],
     "models.longitudinal_fh": ["LongitudinalFayHerriot", "longitudinal_fh"],
     "models.mfh.model": ["MultivariateFayHerriot", "mfh"],
     "models.spatial_fh": ["SpatialFayHerriot", "spatial_fh"],

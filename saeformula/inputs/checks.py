@@ -6,10 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saeformula.errors import DataError, FormulaError, count, first_few
+from saeformula.errors import DataError, DataWarning, FormulaError, count, first_few, warn
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import first_dependency, triangular_factor
+
+_SMOOTH = (
+    "Smooth the variances: from the units with sae.direct(..., smooth='all'), or from this table "
+    "with sae.smooth_variances('vardir ~ log(n)', table)."
+)
 
 
 def full_rank_factor(sample: Sample) -> Array:
@@ -99,8 +104,29 @@ def sampling_variances(sample: Sample, argument: str = "vardir") -> Array:
     if zero.any():
         raise DataError(
             f"The sampling variance {sample.describe(argument)} is zero, up to rounding, in areas "
-            f"{sample.areas_where(zero)}, which would make their direct estimates exact. Smooth "
-            "the variances (sae.direct(..., smooth=True)), or set the response to NaN there, "
-            "which sae.fh and its relatives take as unsampled."
+            f"{sample.areas_where(zero)}, which would make their direct estimates exact. "
+            f"{_SMOOTH} Or set the response to NaN there, which sae.fh and its relatives take as "
+            "unsampled."
         )
     return values
+
+
+def question_small_variances(sample: Sample) -> None:
+    """Warn of a few sampling variances far below what the others, and any sample sizes, imply."""
+    sized = "size" in sample.numbers
+    logs = np.log((sample.numbers["vardir"] * sample.numbers.get("size", 1.0))[sample.sampled])
+    middle = np.median(logs)
+    # Without sizes, large areas explain small variances as far as small areas explain large ones.
+    gap = np.log(30) if sized else max(np.log(100), logs.max() - middle)
+    low = np.zeros(len(sample.endog), dtype=bool)
+    low[sample.sampled] = logs < middle - gap
+    if low.any():
+        implied = "the other areas and `size` imply" if sized else "the median"
+        warn(
+            f"The sampling variance {sample.describe('vardir')} of {sample.areas_where(low)} is "
+            f"up to {np.exp(middle - logs.min()):,.0f} times smaller than {implied}. That happens "
+            "by chance with few clusters, and the model would trust those direct estimates far "
+            f"too much. {_SMOOTH} Or pass `vardir_df`"
+            + ("." if sized else "; or `size`, if those areas' samples are that much larger."),
+            DataWarning,
+        )

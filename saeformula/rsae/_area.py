@@ -9,7 +9,7 @@ import numpy as np
 
 from saeformula.engines.oneway.predictor import OneWayPredictor
 from saeformula.errors import choose
-from saeformula.models.fh import FayHerriot
+from saeformula.models.fh.model import FayHerriot
 from saeformula.numerics.arrays import Array
 from saeformula.results.results import SAEResults
 from saeformula.rsae._arguments import read_formula

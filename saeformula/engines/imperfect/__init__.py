@@ -1,0 +1,1 @@
+"""Fay-Herriot models whose variances or covariates are estimates, or whose data have outliers."""

@@ -1,0 +1,145 @@
+"""The Fay-Herriot model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, Self
+
+from saeformula.engines.imperfect.covariates import fit_noisy_covariates
+from saeformula.engines.imperfect.robust import fit_robust
+from saeformula.engines.imperfect.rows import LEAST_DF
+from saeformula.engines.imperfect.variances import fit_noisy_variances
+from saeformula.engines.oneway import record
+from saeformula.engines.oneway.areas import AREA_METHODS, AreaStatistics
+from saeformula.errors import OptionError, choose
+from saeformula.inputs import checks
+from saeformula.inputs.sample import Sample
+from saeformula.models.fh import estimated
+from saeformula.results.model import Model
+from saeformula.results.results import SAEResults
+
+_HUBER = 1.345
+
+
+class _DefaultMethod(str):
+    """Tells a method that was left out, which ``xvar`` replaces, from one that was asked for."""
+
+
+_REML = _DefaultMethod("reml")
+
+
+class FayHerriot(Model):
+    """The area-level model of Fay and Herriot (1979)."""
+
+    _title = "Fay-Herriot"
+    _level = "area"
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        vardir: Any,
+        size: Any = None,
+        missing: str = "drop",
+        vardir_df: Any = None,
+        vardir_model: str = "~ 1",
+        xvar: Mapping[Any, Any] | None = None,
+    ) -> Self:
+        """The area-level model of Fay and Herriot (1979).
+
+        yᵢ = xᵢ'β + vᵢ + eᵢ, with vᵢ ~ N(0, σv²), and eᵢ ~ N(0, Dᵢ) with Dᵢ known. The estimate of
+        θᵢ = xᵢ'β + vᵢ is yᵢ − Bᵢ(yᵢ − xᵢ'β̂), with Bᵢ = Dᵢ/(σ̂v² + Dᵢ).
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x | area"``. Without ``| area`` the table's index names the areas.
+        data : table
+            A row whose response is missing is an unsampled area.
+        vardir : str, array or Series
+            The sampling variances of the response (not its standard errors).
+        size : str, array or Series, optional
+            The sample sizes.
+        missing : {"drop", "raise"}
+            What to do with rows that have other missing values. Dropping them warns.
+        vardir_df : number, str, array or Series, optional
+            Take ``vardir`` as estimates with these degrees of freedom ν: νD̂/D ~ χ²(ν), with
+            log D ~ N(z'α, τ²). An area with ν = 0 gets its variance from that regression alone.
+        vardir_model : str
+            With ``vardir_df``, the terms z, such as ``"~ log(n)"``. Where ν varies, log(ν + 1) is
+            one of them too.
+        xvar : dict, optional
+            The error variances of covariates that are estimates themselves, and any covariances:
+            ``{"x": "x_var", "z": "z_var", ("x", "z"): "xz_cov"}`` (Ybarra and Lohr 2008). Their
+            errors must be independent of the response's.
+        """
+        return cls._from_table(locals())
+
+    @classmethod
+    def _row_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        rows = super()._row_options(options)
+        rows["numbers"].update(estimated.row_numbers(options["vardir_df"], options["xvar"]))
+        return rows
+
+    def _setup(self, sample: Sample, **options: Any) -> None:
+        super()._setup(sample)
+        self._statistics = AreaStatistics(sample, sample.endog, checks.sampling_variances(sample))
+        df, terms = options.get("vardir_df"), options.get("vardir_model", "~ 1")
+        self._xvar = dict(options.get("xvar") or {})
+        if df is not None and self._xvar:
+            raise OptionError(
+                "`vardir_df` and `xvar` cannot be combined. Smooth the variances first, with "
+                "sae.smooth_variances, and leave out `vardir_df`."
+            )
+        if df is None and "".join(str(terms).split()) != "~1":
+            raise OptionError("`vardir_model` needs `vardir_df`, the degrees of freedom.")
+        self._prior = None if df is None else estimated.variance_prior(sample, df, terms)
+        self._errors = estimated.covariate_errors(sample, self._xvar) if self._xvar else None
+        if df is None:
+            checks.question_small_variances(sample)
+
+    def fit(self, method: str = _REML, *, k: float = _HUBER, c: float | None = None) -> SAEResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : str
+            How σv² is estimated. ``reml`` and ``ml``: likelihood. ``fh``, ``pr`` and ``tr``:
+            moments (Fay-Herriot, Prasad-Rao, truncated). ``reml-ll``, ``ml-ll``, ``reml-yl``,
+            ``ml-yl`` and ``mix``: adjusted likelihoods, which are never zero. ``obp``: the
+            observed best predictor, for a mean that may be wrong. ``hb``: hierarchical Bayes.
+            ``robust``: resistant to outliers (Sinha and Rao 2009).
+            ``vardir_df`` takes ``reml``, ``ml`` or ``hb``; ``xvar`` has only its moments, ``me``.
+        k, c : float
+            With ``robust``: standardised residuals are clipped at ±k, and an estimate stays within
+            c standard errors of the direct one.
+        """
+        areas, method = self._statistics, self._choose(None if method is _REML else method)
+        if method != "robust" and (k != _HUBER or c is not None):
+            raise OptionError(f"`k` and `c` belong to method='robust', not {method!r}.")
+        if method in AREA_METHODS and self._prior is None:
+            return SAEResults(self, *record.conclude(areas.predictor(method), method))
+        purpose = "`vardir_df`" if self._prior else "`xvar`" if self._xvar else "A robust fit"
+        checks.require_areas(areas.model.m, areas.model.p + LEAST_DF, purpose, "Use fewer terms")
+        if self._prior is not None:
+            return SAEResults(self, *fit_noisy_variances(areas, self._prior, method))
+        if self._errors is not None:
+            return estimated.NoisyCovariateResults(self, *fit_noisy_covariates(areas, self._errors))
+        for name, value in {"k": k, "c": 1.0 if c is None else c}.items():
+            if not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+                raise OptionError(f"`{name}` must be a positive number, not {value!r}.")
+        return SAEResults(self, *fit_robust(areas, k, c))
+
+    def _choose(self, method: str | None) -> str:
+        every = [*AREA_METHODS, "robust"]
+        if self._prior is None and not self._xvar:
+            return choose(method, every, "method", {"me": "it needs `xvar`"})
+        option, own = ("xvar", ["me"]) if self._xvar else ("vardir_df", ["reml", "ml", "hb"])
+        reasons = dict.fromkeys(every, f"it cannot be combined with `{option}`")
+        return choose(method, own, "method", reasons)
+
+
+fh = FayHerriot.from_formula
