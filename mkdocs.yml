@@ -72,5 +72,6 @@ nav:
       - limits.md
   - Reference:
       - api.md
+      - references.md
       - upgrading.md
       - architecture.md
