@@ -12,6 +12,7 @@ import pandas as pd
 from saeformula.errors import DataError, first_few
 from saeformula.inputs import frames
 from saeformula.inputs.labels import code_areas
+from saeformula.inputs.random_terms import RandomTerms
 from saeformula.inputs.terms import Columns, FormulaTerms, complete_column
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
@@ -61,17 +62,31 @@ def require_finite(matrix: Array, names: Sequence[str], rows: pd.Index, table: s
 
 @dataclass(frozen=True)
 class Design:
-    """The learned parts of a formula. ``area_columns`` is empty if the index names areas."""
+    """The learned parts of a formula. ``area_columns`` is empty if the index names areas.
+
+    One plain random term has its ``slopes``. Anything more is held in ``random`` instead.
+    """
 
     fixed: Terms
     area_columns: tuple[Any, ...]
     offset: Terms | None = None
     slopes: Terms | None = None
+    random: RandomTerms | None = None
 
     @property
     def parts(self) -> list[Terms]:
         """The parts that the model has."""
-        return [part for part in (self.fixed, self.offset, self.slopes) if part is not None]
+        return [part for part in (self.fixed, self.offset) if part is not None] + self._beside
+
+    @property
+    def _beside(self) -> list[Any]:
+        return self.random.parts if self.random else [self.slopes] * (self.slopes is not None)
+
+    @property
+    def label_columns(self) -> list[Any]:
+        """The columns that name areas, and the levels of other random terms."""
+        others = self.random.group_columns if self.random else []
+        return list(dict.fromkeys([*self.area_columns, *others]))
 
     @property
     def columns(self) -> list[Any]:
@@ -86,10 +101,11 @@ class Design:
             require_finite(matrix, part.names, index, table)
             return matrix
 
+        beside: list[Any] = [checked(part) for part in self._beside] or [None]
         return Rows(
             exog=checked(self.fixed),
             offset=checked(self.offset)[:, 0] if self.offset else np.zeros(len(index)),
-            slopes=checked(self.slopes) if self.slopes else None,
+            slopes=np.hstack(beside) if len(beside) > 1 else beside[0],
         )
 
     def rows(self, frame: pd.DataFrame, table: str) -> Rows:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from saeformula.errors import FormulaError
+from saeformula.errors import FormulaError, caller_frame
 
 MAX_FORMULA_LENGTH = 20_000
 MAX_NESTING = 30
@@ -22,6 +23,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
+_SPATIAL = ("bym2", "icar")
 _EXAMPLE = "Write it as 'y ~ x1 + x2 | area'."
 
 
@@ -40,15 +42,65 @@ class Token:
 
 
 @dataclass(frozen=True)
+class Grouping:
+    """A random term for the levels that ``columns`` name; with none, for the rows.
+
+    ``kind`` is ``"plain"``, ``"icar"`` or ``"bym2"``. ``slopes`` are its terms, unless it is an
+    intercept. It ``is_bare`` if it stands after the formula's final bar.
+    """
+
+    columns: tuple[Any, ...]
+    kind: str = "plain"
+    slopes: str | None = None
+    correlated: bool = True
+    is_bare: bool = False
+
+    @property
+    def name(self) -> str:
+        """The term's name in results."""
+        return ":".join(map(str, self.columns)) or "area"
+
+
+@dataclass(frozen=True)
+class SmoothCall:
+    """``s(argument, *options)``, as text."""
+
+    argument: str
+    options: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class ParsedFormula:
-    """The parts of ``response ~ terms + offset(z) + (1 + slopes | area)``, as text."""
+    """The parts of ``response ~ terms + offset(z) + s(x) + (1 + slopes | group) | area``.
+
+    ``terms`` include each smooth's straight line. ``random_text`` is the random part as written,
+    ready to follow other terms.
+    """
 
     text: str
     response: str
     terms: str
     offset: str | None
-    slopes: str | None
-    area: tuple[str, ...]
+    groupings: tuple[Grouping, ...]
+    smooths: tuple[SmoothCall, ...]
+    random_text: str
+
+    @property
+    def area(self) -> tuple[str, ...]:
+        """The columns of the first factor after a bare bar, or else of the first one written."""
+        ordered = sorted(self.groupings, key=lambda one: not one.is_bare)
+        return ordered[0].columns if ordered else ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is at most one grouping, with independent levels and correlated slopes."""
+        simple = all(one.kind == "plain" and one.correlated for one in self.groupings)
+        return simple and len(self.groupings) < 2 and not self.smooths
+
+    @property
+    def slopes(self) -> str | None:
+        """The slopes of the first grouping."""
+        return self.groupings[0].slopes if self.groupings else None
 
 
 def tokenize(text: str) -> list[Token]:
@@ -116,33 +168,74 @@ def parse_formula(formula: str) -> ParsedFormula:
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"The formula {formula!r} needs a response, one ~ and terms. {_EXAMPLE}")
     fixed, *areas = _pieces(sides[1], "|", "||")
-    terms, offsets, slopes = [], [], None
-    for sign, term in _split(fixed, ("+", "-")):
-        random = _pieces(_inside(term, "") or "", "|", "||")
-        if (offset := _inside(term, "offset")) is not None:
-            offsets.append(f"{sign or '+'}({offset})")
-        elif len(random) > 1:
-            if any(token.text == "||" for token in tokenize(term)):
-                raise FormulaError(
-                    f"Uncorrelated random effects, {term}, are not supported. Write | for ||."
-                )
-            slopes = None if random[0] == "1" else random[0]
-            areas.extend(random[1:])
-        elif term or sign:
-            terms.append(f"{sign} {term}")
     if len(areas) > 1:
         raise FormulaError(
-            f"The formula {formula!r} has several grouping factors, and the models take one. "
-            "Keep one, or name an area by two columns as '| state:county'."
+            f"The formula {formula!r} has several bare bars. Write nested factors as '| a/b', and "
+            "crossed ones as '(1 | a) + (1 | b)'."
         )
+    terms, offsets, groupings, smooths, written = [], [], [], [], []
+    for sign, term in _split(fixed, ("+", "-")):
+        bars = list(_split(_inside(term, "") or "", ("|", "||")))
+        if (offset := _inside(term, "offset")) is not None:
+            offsets.append(f"{sign or '+'}({offset})")
+            continue
+        if (call := _built_in(term, "s")) is not None:
+            argument, *options = _pieces(call, ",")
+            smooths.append(SmoothCall(argument, tuple(options)))
+            is_factor = sum(token.depth == 0 for token in tokenize(argument)) == 1
+            is_call = _inside(argument, argument.partition("(")[0]) is not None
+            terms.append(f"+ {argument}" if is_factor or is_call else f"+ I({argument})")
+        elif len(bars) == 2:
+            slopes = None if bars[0][1] == "1" else bars[0][1]
+            groupings += _groupings(bars[1][1], slopes, correlated=bars[1][0] == "|" or not slopes)
+        elif any(_built_in(_pieces(term, "/")[0], kind) is not None for kind in _SPATIAL):
+            groupings += _groupings(term)
+        elif len(bars) > 2:
+            raise FormulaError(f"The term {term} has several bars. Write (1 | a/b) or (1 | a:b).")
+        else:
+            terms += [f"{sign} {term}"] * bool(term or sign)
+            continue
+        if sign == "-":
+            raise FormulaError(f"The random term {term} cannot be subtracted. Leave it out.")
+        written.append(f" + {term}")
+    groupings += [replace(one, is_bare=True) for area in areas for one in _groupings(area)]
     return ParsedFormula(
         text=formula,
         response=sides[0],
         terms=" ".join(terms).strip().removeprefix("+").strip() or "1",
         offset=" ".join(offsets).removeprefix("+") or None,
-        slopes=slopes,
-        area=_area_columns(areas[0]) if areas else (),
+        groupings=tuple(groupings),
+        smooths=tuple(smooths),
+        random_text="".join([*written, *(f" | {area}" for area in areas)]),
     )
+
+
+def _built_in(text: str, name: str) -> str | None:
+    """Do as `_inside`, unless the user has a function of that ``name``."""
+    if (inner := _inside(text, name)) is None:
+        return None
+    caller = caller_frame()[0]
+    return None if callable(caller.f_locals.get(name, caller.f_globals.get(name))) else inner
+
+
+def _groupings(text: str, slopes: str | None = None, *, correlated: bool = True) -> list[Grouping]:
+    """Read ``a/b`` as ``a`` and ``a:b``."""
+    found, columns = [], tuple[str, ...]()
+    for piece in _pieces(text, "/"):
+        kind = next((kind for kind in _SPATIAL if _inside(piece, kind) is not None), "plain")
+        own = _area_columns(piece if kind == "plain" else _inside(piece, kind) or "")
+        if kind != "plain" and slopes:
+            raise FormulaError(f"{piece} takes no slopes. Write '{piece} + (0 + x | a)'.")
+        columns = tuple(dict.fromkeys(columns + own))
+        # A map names its areas on their own, whatever they are nested in.
+        found.append(Grouping(columns if kind == "plain" else own, kind, slopes, correlated))
+    return found
+
+
+def successes_and_failures(response: str) -> list[str] | None:
+    """Return the two sides of ``cbind(yes, no)``."""
+    parts = _pieces(_inside(response, "cbind") or "", ",")
+    return parts if len(parts) == 2 and all(parts) else None
 
 
 def _area_columns(text: str) -> tuple[str, ...]:
@@ -153,8 +246,8 @@ def _area_columns(text: str) -> tuple[str, ...]:
         tokens = tokenize(piece)
         if len(tokens) != 1 or tokens[0].name is None:
             raise FormulaError(
-                f"After | comes the area: one column, or two as 'state:county', not {text!r}. "
-                "Put a name with spaces in backticks."
+                f"After | comes the area: one column, two as 'state:county', or nested ones as "
+                f"'county/district'; not {text!r}. Put a name with spaces in backticks."
             )
         names.append(tokens[0].name)
     return tuple(names)

@@ -18,7 +18,9 @@ from saeformula.inputs.spelling import Translation
 _INSTEAD = {
     "relevel": "Write C(g, contr.treatment('b')) to make 'b' the reference level.",
     "cut": "Make the column with pd.cut, with the same breaks in every table.",
-    "cbind": "Give a count's trials as `size`, or several responses to sae.mfh as a list.",
+    "cbind": "It is for sae.glmm with a binomial family. Elsewhere give a count's trials as "
+    "`size`, or several responses to sae.mfh as a list.",
+    **dict.fromkeys(("s", "bym2", "icar"), "As a random term it stands alone, between + signs."),
 }
 
 

@@ -54,8 +54,8 @@ class Neighbors:
         return np.diff(self.matrix.indptr) == 0
 
 
-def read_neighbors(neighbors: Any, sample: Sample) -> Neighbors:
-    """Line up ``neighbors`` with the sample's areas.
+def read_neighbors(neighbors: Any, sample: Sample, levels: pd.Index | None = None) -> Neighbors:
+    """Line up ``neighbors`` with the sample's areas, or with the ``levels`` of another factor.
 
     An unlabelled matrix follows the rows of the user's table, or for a panel the areas in order
     of first appearance. A pair in a two-column table counts in both directions; every other form
@@ -66,10 +66,16 @@ def read_neighbors(neighbors: Any, sample: Sample) -> Neighbors:
     if neighbors is None or isinstance(neighbors, str):
         raise DataError(f"`neighbors` must say which areas adjoin, not {neighbors!r}. {_FORMS}")
     matrix, names, lists_islands = as_matrix(neighbors)
-    if names is None:
+    if names is not None:
+        areas = sample.areas if levels is None else levels
+        order, others = _by_label(names, areas, lists_islands, sample.level == "unit")
+    elif levels is None:
         order, others = _by_position(matrix.shape[0], sample), sample.areas[:0]
     else:
-        order, others = _by_label(names, sample.areas, lists_islands)
+        raise DataError(
+            "`neighbors` has no labels, and the areas of this term are not the table's rows. "
+            "Give a table of neighbouring pairs, or label the matrix's rows and columns."
+        )
     _check_weights(matrix, pd.RangeIndex(matrix.shape[0]) if names is None else names)
     matrix.resize((len(order), len(order)))
     matrix = matrix[order][:, order]
@@ -212,7 +218,7 @@ def _by_position(size: int, sample: Sample) -> Array:
     )
 
 
-def _by_label(names: pd.Index, areas: pd.Index, lists_islands: bool) -> tuple[Array, pd.Index]:
+def _by_label(names: pd.Index, areas: pd.Index, lists_islands: bool, of_units: bool) -> tuple[Array, pd.Index]:
     """Return the map's row for each area and then its other rows, and the labels of those."""
     position = labels.match_labels(names, areas, "neighbors")
     rows = np.full(len(areas), -1)
@@ -235,7 +241,8 @@ def _by_label(names: pd.Index, areas: pd.Index, lists_islands: bool) -> tuple[Ar
             DataWarning,
         )
         rows[rows < 0] = len(names) + np.arange(len(absent))
-    if len(others):
+    # A survey of units often misses areas. Its population will show whether they exist.
+    if len(others) and not of_units:
         warn(
             f"The data have no row for {count(len(others), 'area')} of `neighbors`: "
             f"{first_few(others)}. They stay in the map as unsampled areas. Add rows with a "

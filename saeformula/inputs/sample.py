@@ -13,7 +13,9 @@ import pandas as pd
 from saeformula.errors import DataError, DataWarning, FormulaError, choose, count, first_few, warn
 from saeformula.inputs import frames, labels
 from saeformula.inputs.design import ArrayTerms, Design, index_columns, require_finite
-from saeformula.inputs.formula import expand_dot, mentioned_names, parse_formula
+from saeformula.inputs.formula import expand_dot, mentioned_names, parse_formula, successes_and_failures
+from saeformula.inputs.functions import recode
+from saeformula.inputs.random_terms import RandomTerms, row_factor
 from saeformula.inputs.terms import FormulaTerms
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.targets import Rows, Target
@@ -42,7 +44,9 @@ class Sample:
     area_factors : list
         Categorical columns that are constant within every area.
     table : DataFrame, optional
-        The kept rows of an area-level table, with all its columns.
+        The kept rows of the user's table, with all its columns.
+    groups : list
+        For each grouping of ``design.random``, the rows' positions among its levels, and those.
     listed_areas : Index, optional
         If rows were dropped, the areas in order of first appearance in the whole table.
     """
@@ -64,6 +68,7 @@ class Sample:
     notes: tuple[str, ...] = ()
     table: pd.DataFrame | None = None
     listed_areas: pd.Index | None = None
+    groups: list[tuple[Array, pd.Index]] = field(default_factory=list)
 
     @cached_property
     def sampled(self) -> Array:
@@ -111,39 +116,56 @@ def sample_from_formula(
     numbers: Mapping[str, Any] | None = None,
     keys: Mapping[str, Any] | None = None,
     allow_slopes: bool = False,
+    allow_terms: bool = False,
+    variance: Any = None,
+    binary: bool = False,
 ) -> Sample:
     """Evaluate a formula on a table under one row mask.
 
     ``numbers`` and ``keys`` map the names of per-row arguments to a column name, an array
-    or a Series; those that are ``None`` are left out.
+    or a Series; those that are ``None`` are left out. A ``binary`` response may be two labels, or
+    ``cbind(yes, no)``.
     """
     parsed = parse_formula(formula)
     frame = frames.as_frame(data)
     if not parsed.area and level != "area":
         raise FormulaError(f"This model needs the area. Add it: '{formula} | area'.")
-    if parsed.slopes and not allow_slopes:
+    is_plain = parsed.is_plain and variance is None and (allow_slopes or not parsed.slopes)
+    if not is_plain and not allow_terms:
         raise FormulaError(
-            f"This model has a random intercept only, not ({parsed.slopes} | ...). "
-            "Write (1 | area), or use sae.lmm for random slopes."
+            f"This model takes one plain random {'term' if allow_slopes else 'intercept'}, not "
+            f"{parsed.random_text.removeprefix(' +').strip()!r}. Write '| area', or use sae.ner, "
+            "sae.lmm, sae.fh or sae.glmm, which take any random terms."
         )
+    random = None if is_plain else RandomTerms.read(parsed, frame, variance)
+    area = row_factor(parsed, frame) if random and level == "area" else parsed.area
     arguments = [*(numbers or {}).values(), *(keys or {}).values()]
-    taken = {*parsed.area, *mentioned_names(parsed.response), *mentioned_names(parsed.offset or "")}
+    taken = {name for one in parsed.groupings for name in one.columns}
+    taken.update(mentioned_names(f"{parsed.response} {parsed.offset or ''}"))
     taken.update(value for value in arguments if isinstance(value, str))
     terms = expand_dot(parsed.terms, (name for name in frame.columns if name not in taken))
     design = Design(
         fixed=FormulaTerms(terms, frame),
-        area_columns=parsed.area,
+        area_columns=area,
         offset=FormulaTerms(parsed.offset, frame, arithmetic=True) if parsed.offset else None,
-        slopes=FormulaTerms(parsed.slopes, frame) if parsed.slopes else None,
+        slopes=FormulaTerms(parsed.slopes, frame) if parsed.slopes and is_plain else None,
+        random=random,
     )
-    if len(parsed.area) == 1 and parsed.area[0] in design.columns:
+    if is_plain and len(area) == 1 and area[0] in design.columns:
         raise FormulaError(
-            f"The area column {parsed.area[0]!r} is also among the terms, where it would take up "
+            f"The area column {area[0]!r} is also among the terms, where it would take up "
             "the area effects. Name it after `|` only."
         )
-    response = FormulaTerms(parsed.response, frame, arithmetic=True)
-    reader = _SampleReader(frame, design, level, numbers or {}, keys or {})
-    return reader.read(response, parsed.response.strip("`"), missing, formula)
+    text, numbers = parsed.response, dict(numbers or {})
+    if binary and (sides := successes_and_failures(text)):
+        if numbers.get("size") is not None:
+            raise FormulaError(f"{text} gives the number of trials already. Leave `size` out.")
+        trials = FormulaTerms("({}) + ({})".format(*sides), frame, arithmetic=True)
+        columns = {name: frames.get_column(frame, name) for name in trials.columns}
+        text, numbers["size"] = sides[0], trials.learn(columns)[:, 0]
+    reader = _SampleReader(frame, design, level, numbers, keys or {}, binary)
+    response = FormulaTerms(text, frame, arithmetic=True)
+    return reader.read(response, text.strip("`"), missing, formula)
 
 
 def sample_from_arrays(
@@ -156,8 +178,12 @@ def sample_from_arrays(
     numbers: Mapping[str, Any] | None = None,
     keys: Mapping[str, Any] | None = None,
     slopes: Any = None,
+    variance: Any = None,
+    binary: bool = False,
 ) -> Sample:
     """Do as `sample_from_formula` for a model given as arrays. No constant is added."""
+    if variance is not None:
+        raise FormulaError("`variance` names columns, so it needs from_formula and a table.")
     if groups is None and level != "area":
         raise DataError("This model needs `groups`: the area of each row.")
     if np.ndim(endog) != 1:
@@ -189,7 +215,7 @@ def sample_from_arrays(
     frame = pd.DataFrame(columns).set_axis(empty.index)
     design = Design(fixed, area_columns, slopes=random)
     response = FormulaTerms(f"`{response_key}`", frame, arithmetic=True)
-    return _SampleReader(frame, design, level, numbers or {}, keys or {}).read(
+    return _SampleReader(frame, design, level, numbers or {}, keys or {}, binary).read(
         response, name, missing
     )
 
@@ -255,13 +281,15 @@ class _SampleReader:
         level: Level,
         numbers: Mapping[str, Any],
         keys: Mapping[str, Any],
+        binary: bool = False,
     ) -> None:
         if not len(frame):
             raise DataError("`data` has no rows. Check the filter that produced it.")
         self.frame, self.design, self.level = frame, design, level
         self.covariates = {name: frames.get_column(frame, name) for name in design.columns}
         named = [frames.get_column(frame, name) for name in design.area_columns]
-        self.area = named or index_columns(frame)
+        self.area, self.binary = named or index_columns(frame), binary
+        self.labels = {name: frames.get_column(frame, name) for name in design.label_columns}
         self.sources = {k: v for k, v in {**numbers, **keys}.items() if isinstance(v, str)}
         self.keys = {k: self._argument(v, k) for k, v in keys.items() if v is not None}
         self.numbers = {
@@ -283,7 +311,8 @@ class _SampleReader:
         sampled = ~np.any(list(no_response.values()), axis=0)
         gaps = dict(no_response) if self.level == "unit" else {}
         gaps.update({name: frames.is_missing(v) for name, v in self.covariates.items()})
-        gaps.update({v.name or "the index": frames.is_missing(v) for v in self.area})
+        named = self.labels.values() or self.area
+        gaps.update({v.name or "the index": frames.is_missing(v) for v in named})
         gaps.update({self.sources.get(k, k): frames.is_missing(v) for k, v in self.keys.items()})
         for argument, values in self.numbers.items():
             name = self.sources.get(argument, argument)
@@ -316,7 +345,11 @@ class _SampleReader:
         observed = kept & ~np.any(list(no_response.values()), axis=0)
         if not observed.any():
             raise DataError(f"The response {name!r} is missing in every row. Check the column.")
-        values = response.learn({key: _select(v, observed) for key, v in outcomes.items()})
+        outcomes = {key: _select(column, observed) for key, column in outcomes.items()}
+        if self.binary and name in outcomes and frames.is_text(outcomes[name]):
+            outcomes[name], note = _as_binary(outcomes[name], name)
+            notes += (note,)
+        values = response.learn(outcomes)
         require_finite(values, [name], _select(self.frame.index, observed), "data")
         endog = np.full(len(index), np.nan)
         endog[observed[kept]] = values[:, 0]
@@ -324,7 +357,7 @@ class _SampleReader:
         columns = {key: _select(column, kept) for key, column in self.covariates.items()}
 
         def evaluate(part: Any) -> Array:
-            if isinstance(part, FormulaTerms):
+            if not isinstance(part, ArrayTerms):
                 return part.learn(columns, len(index))
             return part.matrix(columns, "data", len(index))
 
@@ -335,6 +368,17 @@ class _SampleReader:
             column = np.where(np.isnan(values), 0.0, values)[:, None]
             require_finite(column, [self.sources.get(key, key)], index, "data")
         factors = [key for part in self.design.parts for key in part.levels]
+        random = self.design.random
+        factors += [key for one in (random.smooths if random else ()) for key in one.columns]
+        groups = [
+            (codes, areas)
+            if one.columns == self.design.area_columns
+            else labels.code_areas([_select(self.labels[c], kept) for c in one.columns], sort=True)
+            for one in (random.groupings if random else ())
+        ]
+        for own, levels in groups:
+            if own is not codes:
+                labels.warn_of_lookalikes(levels)
         return Sample(
             level=self.level,
             formula=formula,
@@ -351,8 +395,10 @@ class _SampleReader:
             sources=self.sources,
             area_factors=[key for key in factors if _constant_by_area(columns[key], codes)],
             notes=notes,
-            table=None if self.level == "unit" else pd.DataFrame(self.frame[kept]),
-            listed_areas=self._listed_areas() if notes else None,
+            # A survey's table may be large, and is only looked at again for the columns of `by`.
+            table=pd.DataFrame(_select(self.frame, kept) if self.level == "unit" else self.frame[kept]),
+            listed_areas=None if kept.all() else self._listed_areas(),
+            groups=groups,
         )
 
     def _listed_areas(self) -> pd.Index:
@@ -364,6 +410,7 @@ class _SampleReader:
         codes, areas = labels.code_areas(columns, sort=self.level == "unit")
         if self.level == "area" and len(areas) < len(codes):
             remedy = "Aggregate with sae.direct, or use a unit-level or a panel model"
+            remedy += ". If these are regions, end the formula with `| area` for the rows"
             if not self.design.area_columns:
                 remedy = "The index names the areas here: reset it, or add `| area` to the formula"
             raise DataError(
@@ -372,6 +419,17 @@ class _SampleReader:
             )
         labels.warn_of_lookalikes(areas)
         return codes, areas
+
+
+def _as_binary(column: pd.Series, name: str) -> tuple[pd.Series, str]:
+    """Code two labels as 0 and 1 in the order of their levels, as R does."""
+    coded = recode(column, None, "", "data")
+    if len(levels := coded.cat.categories) != 2:
+        raise DataError(
+            f"The response {name!r} must be counts or have two levels, but has {first_few(levels)}. "
+            f"Write it as a comparison, such as I({name} == {first_few(levels[-1:])})."
+        )
+    return coded.cat.codes.astype(float), f"The rates are those of {name} = {levels[1]}."
 
 
 def _select(values: Any, mask: Array) -> Any:

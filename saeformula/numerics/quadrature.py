@@ -67,3 +67,18 @@ def normal_expectation(
     for node, weight in zip(nodes[1:], weights[1:], strict=True):
         total += weight * function(centre + spread * node)
     return total
+
+
+def two_point_rule(moments: Array) -> tuple[Array, Array]:
+    """Return the points and weights, each (2, n), that have the raw ``moments`` (n, 3).
+
+    Without any spread the second weight is zero.
+    """
+    mean = moments[:, 0]
+    variance = moments[:, 1] - mean**2
+    varied = variance > 1e-12
+    variance = np.where(varied, variance, 1.0)
+    lean = (moments[:, 2] - 3 * mean * variance - mean**3) / variance
+    root = np.sqrt(lean**2 + 4 * variance)
+    steps = np.stack([lean - root, lean + root]) / 2 * varied
+    return mean + steps, np.stack([1 + steps[0] / root, -steps[0] / root])

@@ -152,7 +152,7 @@ def warn_of_counted_cells(
     Call it where each row was taken for one unit. ``remedy`` may name the ``{column}``.
     """
     design = sample.design
-    used = list(dict.fromkeys([*design.area_columns, *design.columns]))
+    used = list(dict.fromkeys([*design.label_columns, *design.columns]))
     others = [name for name in batches.column_names(source, table) if name not in used]
     others = [name for name in others if others.count(name) == 1]
     named = [name for name in others if _is_named_as_count(name)]

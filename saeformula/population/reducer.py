@@ -100,6 +100,7 @@ class UnitReader:
         elif batches.is_path(source):
             source = Path(source).expanduser().absolute()
         text = text_levels(sample.areas)
+        text += [name for _, levels in sample.groups for name in text_levels(levels)]
         for part in sample.design.parts:
             text += [name for name, found in part.levels.items() if text_levels(found)]
         known = sample.table if sample.table is not None else pd.DataFrame()
@@ -110,7 +111,7 @@ class UnitReader:
     def columns(self) -> list[Any]:
         """The columns that are read."""
         weights = [] if self.weights is None else [self.weights]
-        return [*self.design.area_columns, *self.design.columns, *self.by, *weights, *self.other]
+        return [*self.design.label_columns, *self.design.columns, *self.by, *weights, *self.other]
 
     def read(self, frame: pd.DataFrame) -> Units:
         """Check and evaluate one batch."""

@@ -46,6 +46,8 @@ class Model:
     _title: ClassVar[str]
     _level: ClassVar[Level]
     _has_slopes: ClassVar[bool] = False
+    # Whether the formula may have any random terms.
+    _has_terms: ClassVar[bool] = False
     _sample: Sample
     # The scale on which the sampling errors are taken as normal, if it is not the response's.
     _sampling_scale = ""
@@ -78,11 +80,13 @@ class Model:
         """Build the model from all the ``arguments`` of its ``from_formula``."""
         options = {name: value for name, value in arguments.items() if name != "cls"}
         formula, frame = options.pop("formula"), frames.as_frame(options["data"])
-        named = (frames.get_column(frame, name) for name in parse_formula(formula).area)
-        level, rows = cls._level_of(named), cls._row_options(options)
-        sample = sample_from_formula(
-            formula, frame, level=level, allow_slopes=cls._has_slopes, **rows
-        )
+        parsed = parse_formula(formula)
+        # Where the data set the level, a map of the rows makes them the areas.
+        mapped = [one.columns for one in parsed.groupings if one.kind != "plain"]
+        factors = [parsed.area, *mapped * (not any(one.is_bare for one in parsed.groupings))]
+        level = min(cls._level_of(frames.get_column(frame, c) for c in one) for one in factors)
+        allowed = {"allow_slopes": cls._has_slopes, "allow_terms": cls._has_terms}
+        sample = sample_from_formula(formula, frame, level=level, **allowed, **cls._row_options(options))
         return cls._from_sample(sample, **{**options, "data": frame})
 
     @classmethod
@@ -93,7 +97,8 @@ class Model:
     def _row_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
         """Pick the options that are read with the rows, under one mask of missing values."""
         numbers, keys = ({k: options[k] for k in of if k in options} for of in (_NUMBERS, _KEYS))
-        return {"missing": options["missing"], "numbers": numbers, "keys": keys}
+        shared = {name: options[name] for name in ("missing", "variance") if name in options}
+        return {**shared, "numbers": numbers, "keys": keys}
 
     @classmethod
     def _from_sample(cls, sample: Sample, **options: Any) -> Self:

@@ -20,7 +20,7 @@ from saeformula.errors import (
 from saeformula.inputs import frames, labels
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.report.layout import Layout
-from saeformula.uncertainty.derived import Benchmarked, Derived, Regions, regional_means
+from saeformula.uncertainty.derived import Benchmarked, Regions, regional_means
 from saeformula.uncertainty.predictor import AnyPredictor
 
 BENCHMARK_METHODS = ("ratio", "difference", "logit", "optimal", "constrained-bayes")
@@ -66,7 +66,7 @@ def _regions(
 
 def aggregate(
     predictor: AnyPredictor, layout: Layout, by: Any, weights: Any
-) -> tuple[Derived, Layout]:
+) -> tuple[AnyPredictor, Layout]:
     """Return the predictor and the layout of the regions' weighted means."""
     predictor.require_additive("aggregate")
     regions, grouped = _regions(layout, by, weights)

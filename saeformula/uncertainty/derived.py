@@ -340,9 +340,15 @@ class Aggregated(Derived):
         return {name: partial(Aggregated._conditional, method=m) for name, m in methods}
 
 
-def regional_means(predictor: AnyPredictor, regions: Regions) -> Derived:
-    """Aggregate, and keep apart the adjustment that a benchmark made."""
-    means = Aggregated(predictor, regions)
+def regional_means(predictor: AnyPredictor, regions: Regions) -> AnyPredictor:
+    """Aggregate, and keep apart the adjustment that a benchmark made.
+
+    A predictor whose errors covary in ways that it knows has ``at_regions``, and does it itself.
+    """
     if isinstance(predictor, Adjusted):
-        return Adjusted(means, Aggregated(predictor.best, regions))
-    return means
+        return Adjusted(Aggregated(predictor, regions), regional_means(predictor.best, regions))
+    if (at_regions := getattr(predictor, "at_regions", None)) is None:
+        return Aggregated(predictor, regions)
+    shares = group_indicator(regions.codes, regions.size, regions.shares).tocsr()
+    shares.eliminate_zeros()
+    return at_regions(shares)

@@ -22,12 +22,13 @@ from saeformula.inputs.sample import Sample
 from saeformula.inputs.terms import complete_column
 from saeformula.models.glmm.predictor import Estimation, RateTarget
 from saeformula.models.shared.count_checks import is_fractional
+from saeformula.models.shared.count_census import BIN_WIDTH, bin_predictors, find_size_column, read_sizes
+from saeformula.numerics.quadrature import two_point_rule
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.population import plausibility
 from saeformula.population.means import locate_areas, require_population_covers_sample
 from saeformula.population.reducer import Sums, UnitReader, Units, reduce_units
 
-_BIN_WIDTH = 0.25
 _SURVEY_AS_CENSUS = (
     "`census` is exactly as large as the sample in every area, so the estimates are the sample's "
     "own rates, with no error. Pass the whole population, not the survey."
@@ -44,32 +45,12 @@ class _Binner:
     basis: Array
     beta: Array
 
-    def _sizes(self, batch: pd.DataFrame) -> Array:
-        if self.size_column is None:
-            return np.ones(len(batch))
-        name = f"Column {self.size_column!r} of `{self.table}`"
-        size = frames.as_numbers(complete_column(batch, self.size_column, self.table), name)
-        bad = ~np.isfinite(size) | (size < 0)
-        if isinstance(self.family, Binomial) and not bad.any():
-            bad = is_fractional(size)
-        if bad.any():
-            raise DataError(
-                f"{name} is no valid {self.family.size_meaning} in rows "
-                f"{first_few(batch.index[bad])}. Correct the values, or round them."
-            )
-        return size
 
     def __call__(self, units: Units) -> Sums:
         batch, rows = units.frame, units.rows
         x = rows.exog @ self.basis
-        bins, d = np.divmod(x @ self.beta + rows.offset, _BIN_WIDTH)
-        wild = np.abs(bins) * _BIN_WIDTH > 300
-        if wild.any():
-            raise DataError(
-                f"The rows {first_few(batch.index[wild])} of `{self.table}` have covariates far "
-                "beyond the sample's. Check their units, and look for codes such as 9999."
-            )
-        size = self._sizes(batch) * units.weights
+        bins, d = bin_predictors(x @ self.beta + rows.offset, batch, self.table)
+        size = read_sizes(batch, self.size_column, self.table, self.family) * units.weights
         values = np.column_stack([np.ones(len(d)), d, d * d, d * d * d, x]) * size[:, None]
         return Sums.of([units.area, pd.Index(bins).factorize()], partial(group_sums, values))
 
@@ -77,16 +58,8 @@ class _Binner:
 def _stand_ins(binner: _Binner, codes: Array, bins: Array, sums: Array, n_areas: int) -> CountRows:
     """Return the Gauss rule of each bin, weighted by its size."""
     size, means = sums[:, 0], sums[:, 1:] / sums[:, :1]
-    mean, x = means[:, 0], means[:, 3:]
-    variance = means[:, 1] - mean**2
-    varied = variance > 1e-12
-    variance = np.where(varied, variance, 1.0)
-    lean = (means[:, 2] - 3 * mean * variance - mean**3) / variance
-    root = np.sqrt(lean**2 + 4 * variance)
-    steps = np.stack([lean - root, lean + root]) / 2 * varied
-    upper_share = -steps[0] / root
-    weight = (size * np.stack([1 - upper_share, upper_share])).ravel()
-    offset = (bins * _BIN_WIDTH + mean + steps - x @ binner.beta).ravel()
+    (points, shares), x = two_point_rule(means[:, :3]), means[:, 3:]
+    weight, offset = (size * shares).ravel(), (bins * BIN_WIDTH + points - x @ binner.beta).ravel()
     used = weight > 0
     source = np.tile(np.arange(len(size)), 2)[used]
     return CountRows(binner.family, x[source], offset[used], weight[used], codes[source], n_areas)
@@ -126,14 +99,7 @@ def read_census(
     sample: Sample, estimation: Estimation, basis: Array, source: Any, table: str, pop_weights: Any
 ) -> tuple[pd.Index, RateTarget]:
     """Return the areas of a ``census`` or ``nonsample`` table, and their finite populations."""
-    if not sample.design.area_columns:
-        raise DataError(f"`{table}` needs an area column. Name it in the formula: 'y ~ x | area'.")
-    size_column, params = sample.sources.get("size"), estimation.peak.params
-    if "size" in sample.numbers and size_column is None:
-        raise DataError(
-            f"`size` was given as values, so it cannot be found in `{table}`. Give it as the name "
-            "of a column that both tables have."
-        )
+    size_column, params = find_size_column(sample, table), estimation.peak.params
     family = estimation.cells.family
     other = () if size_column is None else (size_column,)
     reader, source = UnitReader.open(sample, source, table, pop_weights, other=other)

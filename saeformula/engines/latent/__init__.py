@@ -1,0 +1,1 @@
+"""Any list of random terms, for normal responses and by Laplace's method for counts."""

@@ -1,0 +1,150 @@
+"""Henderson's mixed model equations, factorised for a batch of variance parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from saeformula.engines.latent.design import Gram, LatentDesign, Loads
+from saeformula.numerics.arrays import Array, blocks
+from saeformula.numerics.covariance import psd_factor
+from saeformula.numerics.linalg import matvec
+from saeformula.numerics.staged import StagedFactor
+
+
+class Equations:
+    """C = Λ'[Z X]'W[Z X]Λ + Q for R sets of ``factors``, with Q the standardised prior precision.
+
+    If ``right`` = [Z X]'Wy (n, R or 1) is given, `explained` is its quadratic form in ΛC⁻¹Λ'.
+
+    Attributes
+    ----------
+    log_det_random, log_det_fixed : (R,)
+        The log determinants of the effects' block of C, and of X'V⁻¹X.
+    information : (R, p, p)
+        X'V⁻¹X.
+    """
+
+    def __init__(
+        self, design: LatentDesign, gram: Gram, factors: Sequence[Array], right: Array | None = None
+    ) -> None:
+        self.design, self.factors, self._gram = design, factors, gram
+        self.size, cut = len(factors[0]), design.n_sparse
+        self._factor = StagedFactor(design.pattern, self._entries())
+        border, width = self._border(right), design.n - cut
+        corner = np.zeros((self.size, border.shape[2], border.shape[2]))
+        corner[:, :width] = border[cut:].swapaxes(0, 1)
+        corner[:, width:, :width] = corner[:, :width, width:].swapaxes(1, 2)
+        corner -= self._factor.inner(border[:cut])
+        t, p = width - design.p, design.p
+        self._corner, self._random = corner[:, :width, :width], corner[:, :t, :t]
+        self._lean = np.linalg.solve(self._random, corner[:, :t, t:])
+        rest = corner[:, t:, t:] - corner[:, t:, :t] @ self._lean
+        self.information = rest[:, :p, :p]
+        self.log_det_random = self._factor.log_det + np.linalg.slogdet(self._random)[1]
+        sign, self.log_det_fixed = np.linalg.slogdet(self.information)
+        if (lost := ~(sign > 0)).any():
+            # Rounding took all of a huge variance's information. The others must not fail with it.
+            self.information[lost], self.log_det_random[lost] = np.eye(p), np.nan
+            self._corner[lost] = np.eye(width)
+        if right is not None:
+            pull = rest[:, :p, p]
+            self.explained = (matvec(self.covariance, pull) * pull).sum(axis=1) - rest[:, p, p]
+
+    def _entries(self) -> Array:
+        design = self.design
+        entries = np.repeat(design.prior_entries[:, None], self.size, axis=1)
+        for one, sums in zip(design.meetings, self._gram.sparse_part, strict=True):
+            first, second = self.factors[one.first], self.factors[one.second]
+            for i, j in np.ndindex(sums.shape[:2]):
+                if (places := design.places.get((one.first, one.second, i, j))) is not None:
+                    own = ((a + i, b + j) for a, b in np.ndindex(sums[i:, j:].shape[:2]))
+                    entries[places] += sum(
+                        sums[a, b] * (first[:, a, i] * second[:, b, j]) for a, b in own
+                    )
+        return entries
+
+    def _border(self, right: Array | None = None) -> Array:
+        """Return the last columns of C, (n, R, b), and after them any Λ'``right``."""
+        design, natural, cut = self.design, self._gram.border, self.design.n_sparse
+        width = design.n - cut
+        if right is not None:
+            shape = design.n, max(natural.shape[1], right.shape[1])
+            parts = [np.broadcast_to(v, (*shape, v.shape[2])) for v in (natural, right[..., None])]
+            natural = np.concatenate(parts, axis=2)
+        border = design.mixed(natural, self.factors)
+        if width > design.p:
+            if any(one.k > 1 and s.start >= cut for one, s in zip(design.effects, design.spans, strict=True)):
+                border[..., :width] = design.mixed(border[..., :width].T, self.factors, start=cut).T
+            else:
+                border[..., :width] *= design.mixed(np.ones((width, 1, 1)), self.factors, start=cut).T
+            ties = slice(design.multipliers.start - cut, design.multipliers.stop - cut)
+            border[:cut, :, ties] += design.prior_border[:cut, None, ties]
+            border[cut:, :, :width] += design.prior_border[cut:, None]
+        return border
+
+    @cached_property
+    def covariance(self) -> Array:
+        """(X'V⁻¹X)⁻¹, (R, p, p)."""
+        return np.linalg.inv(self.information)
+
+    @cached_property
+    def _response(self) -> Array:
+        """How all unknowns follow those of the border, (n, R, b)."""
+        cut, width = self.design.n_sparse, self._corner.shape[1]
+        own = np.broadcast_to(np.eye(width)[:, None], (width, self.size, width))
+        return np.concatenate([-self._factor.solve(self._border()[:cut]), own])
+
+    def solve(self, right: Array) -> Array:
+        """Return C⁻¹·``right`` (n, R). One matrix serves any number of columns."""
+        cut = self.design.n_sparse
+        right = right[:, None, :] if self.size == 1 else right[:, :, None]
+        response = self._response.swapaxes(0, 1)
+        border = np.linalg.solve(self._corner, response.swapaxes(1, 2) @ right.swapaxes(0, 1))
+        found = np.ascontiguousarray((response @ border).swapaxes(0, 1))
+        found[:cut] += self._factor.solve(right[:cut])
+        found[self.design.multipliers] = 0.0
+        return found.reshape(len(found), -1)
+
+    def standardised(self, right: Array) -> Array:
+        """Return Λ'·``right`` (n, R)."""
+        return self.design.mixed(right[..., None], self.factors)[..., 0]
+
+    def natural(self, unknowns: Array) -> Array:
+        """Return the effects and coefficients Λ·``unknowns`` (n, R)."""
+        return self.design.mixed(unknowns[..., None], self.factors, back=True)[..., 0]
+
+    @cached_property
+    def _natural_response(self) -> Array:
+        return self.design.mixed(self._response, self.factors, back=True)
+
+    @cached_property
+    def following(self) -> Array:
+        """The derivatives in β of the natural unknowns, when the effects follow β, (n, R, p)."""
+        response, t = self._natural_response, self._random.shape[1]
+        lean = self._lean[:, :, : self.design.p]
+        return response[..., t:] - (response[..., :t].swapaxes(0, 1) @ lean).swapaxes(0, 1)
+
+    def loadings(self, loads: Loads) -> Array:
+        """Return L (K, R, p) such that LL' is what estimating β adds to the covariance."""
+        rooted = self.following.swapaxes(0, 1) @ psd_factor(self.covariance)
+        return loads.times(rooted.swapaxes(0, 1))
+
+    def variances(self, loads: Loads) -> Array:
+        """Return the functions' variances given the data and β, (K, R), for errors of scale 1."""
+        mixer, t = self.design.mixer(self.factors), self._random.shape[1]
+        response = np.ascontiguousarray(self._natural_response[..., :t])
+        solved = (response.swapaxes(0, 1) @ np.linalg.inv(self._random)).swapaxes(0, 1).copy()
+        found = np.empty((len(loads.dense), self.size))
+        for part in blocks(len(found), self.size * (t + 4), 2**21):
+            own = loads[part]
+            found[part] = self._factor.forms(own.grouped @ mixer)
+            if t:
+                found[part] += np.einsum("krt,krt->kr", own.times(response), own.times(solved))
+        return np.maximum(found, 0)
+
+    def whole_variances(self, loads: Loads) -> Array:
+        """Do as `variances`, with the error of β."""
+        return self.variances(loads) + (self.loadings(loads) ** 2).sum(axis=2)

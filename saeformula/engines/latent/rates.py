@@ -1,0 +1,120 @@
+"""Rates of a population under Laplace's approximation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from saeformula.engines.counts.families import Binomial, CountFamily
+from saeformula.engines.counts.rates import Distribution, Matched, equal_tails
+from saeformula.engines.counts.tabulated import GRID, FinitePopulation, Tabulated
+from saeformula.engines.latent.laplace import LaplaceLikelihood
+from saeformula.engines.latent.likelihood import LatentFit, Responses
+from saeformula.engines.latent.means import MeanPosterior, PosteriorMeans, Summary
+from saeformula.numerics.arrays import Array
+from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.terms import Bounds
+
+# A population is taken count by count if its own chance brings this share of the variance.
+_LEAST_CHANCE = 0.2
+_MOST_EVENTS = 1000
+
+
+@dataclass(frozen=True)
+class _PartlyCounted:
+    """``smooth`` distributions, of which those at ``rows`` are replaced by ``counted`` ones."""
+
+    smooth: MeanPosterior
+    rows: Array
+    counted: FinitePopulation
+
+    def tail(self, point: Array) -> Array:
+        tail = self.smooth.tail(point)
+        tail[self.rows] = self.counted.tail(point[self.rows])
+        return tail
+
+    def quantile(self, level: float) -> Array:
+        quantile = self.smooth.quantile(level)
+        quantile[self.rows] = self.counted.quantile(level)
+        return quantile
+
+
+class LatentRates(PosteriorMeans):
+    """Predicts a population's count over its size."""
+
+    @property
+    def _likelihood(self) -> LaplaceLikelihood:
+        assert isinstance(self.source.likelihood, LaplaceLikelihood)
+        return self.source.likelihood
+
+    @property
+    def family(self) -> CountFamily:
+        """The sampling distribution."""
+        return self._likelihood.counts.family
+
+    def responses(self, data: Responses) -> Array:
+        return data.y.T
+
+    def noise(self, fit: LatentFit, slope: Array) -> Array:
+        """Under a canonical link the variance function is the slope."""
+        tau, target = self._likelihood.tau(fit.x), self.target
+        return slope * (target.noise[:, None] + np.outer(target.crowding, tau / (1 + tau)))
+
+    def simulate(
+        self, fit: LatentFit, size: int, rng: np.random.Generator
+    ) -> tuple[Responses, Array]:
+        """Draw the others' count from as many like trials as give it the right variance."""
+        data, unknowns = self.draw_sample(fit, size, rng)
+        rest, slope = self.draw_rest(fit, unknowns, rng)
+        noise = self.noise(fit, slope) / self._divisor**2
+        trials = np.divide(self.family.variance(rest), noise, out=np.ones(rest.shape), where=noise > 0)
+        if isinstance(self.family, Binomial):
+            trials = np.clip(np.round(trials), 1, 1e15)
+        drawn = self.family.draw_totals(trials, rest, rng) / trials
+        return data, self._whole(data, np.where(noise > 0, drawn, rest))
+
+    def _counted(self, weights: Array, own: Summary, link: Array) -> Distribution:
+        """Mix the distributions, and keep the steps of a population with few events."""
+        smooth, size = self.distribution(weights, own, link), self.target.size
+        rest_size = np.where(np.isfinite(size), size, 0) * smooth.share
+        spread = ((smooth.share[:, None] * own.slope) ** 2 * link + own.noise) @ weights
+        by_chance = own.noise @ weights > _LEAST_CHANCE * spread
+        few = (rest_size > 0) & (rest_size * (own.slope @ weights) < _MOST_EVENTS)
+        rows = np.flatnonzero(by_chance & few & ~(self.target.crowding > 0))
+        if not len(rows):
+            return smooth
+        mixture = self.distribution(weights, own, link, noisy=False).mixture
+        centre = weights @ mixture.centres[:, rows]
+        unit = np.sqrt(weights @ (mixture.scales[:, rows] ** 2 + (mixture.centres[:, rows] - centre) ** 2))
+        edges = np.array([mixture.cdf(centre + unit * z, rows) for z in GRID[33:-33:6]]).T
+        shares = np.diff(edges, axis=1, prepend=0, append=1)
+        table = Tabulated(self.family, centre[:, None] + unit[:, None] * GRID[30:-29:6], shares)
+        counted = FinitePopulation(table, smooth.known[rows] * size[rows], rest_size[rows], size[rows])
+        return _PartlyCounted(smooth, rows, counted)
+
+    @cached_property
+    def posterior(self) -> Distribution:  # type: ignore[override]
+        weights, own = self._over_nodes
+        return self._counted(weights, own, own.g1 + own.g2)
+
+    def interval_naive(self, alpha: float, plan: Plan) -> Bounds:
+        own = self.summarise(self.fit, self.source.conditional, "eb")
+        return equal_tails(self._counted(np.ones(1), own, own.g1), alpha)
+
+    def direct_se(self) -> Array:
+        """Return √(Q(θ̂)/n), with n the effective size."""
+        return np.sqrt(self.family.variance(self.estimate) * self.target.direct_variance)
+
+    def interval_direct(self, alpha: float, plan: Plan) -> Bounds:
+        """Return the exact interval at the effective size (Korn and Graubard 1998)."""
+        size = 1 / self.target.direct_variance
+        return self.family.exact_interval(np.round(self.direct(self.data)[0] * size, 9), np.round(size, 9), alpha)
+
+    def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
+        """Return the interval of the conjugate distribution with mean θ̂ and variance ``mse``."""
+        return equal_tails(Matched(self.family, self.estimate, np.where(mse >= 0, mse, np.nan)), alpha)
+
+    def linear_model(self) -> None:
+        """Counts have none."""

@@ -1,0 +1,1 @@
+"""What the models with several random terms share: their checks, populations and results."""

@@ -1,0 +1,200 @@
+"""A population's units, reduced to cells that share a domain and a level of every random term."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.engines.counts.families import CountFamily
+from saeformula.errors import DataError, DataWarning, count, first_few, warn
+from saeformula.inputs import labels
+from saeformula.inputs.design import Design
+from saeformula.models.shared.count_census import BIN_WIDTH, bin_predictors, read_sizes
+from saeformula.models.shared.latent.structure import Structure
+from saeformula.numerics.arrays import Array, group_sums
+from saeformula.numerics.quadrature import two_point_rule
+from saeformula.numerics.targets import Rows
+from saeformula.population import batches
+from saeformula.population.linking import _find as find_labels
+from saeformula.population.reducer import Coded, Sums, Units, read_labels
+
+# A slope's values are binned so that its effect varies by about this much within a bin.
+_SLOPE_STEP = 0.1
+
+
+@dataclass(frozen=True)
+class LevelCells:
+    """C cells: their ``domain``, their ``codes`` for each grouping (-1 if unknown), and ``rows``.
+
+    ``mass`` is a cell's size. ``spread`` sums its units' error variances, or for counts the pairs
+    of trials that share a row.
+    """
+
+    domain: Array
+    codes: list[Array]
+    rows: Rows
+    mass: Array
+    spread: Array
+
+    def __getitem__(self, cells: Array) -> LevelCells:
+        codes = [own[cells] for own in self.codes]
+        return LevelCells(self.domain[cells], codes, self.rows[cells], self.mass[cells], self.spread[cells])
+
+    def less(self, other: LevelCells) -> LevelCells:
+        """Take the units of ``other`` out, by adding them with a negative size."""
+        rows = Rows.split(np.vstack([self.rows.table(), other.rows.table()]), self.rows.exog.shape[1])
+        codes = [np.concatenate(pair) for pair in zip(self.codes, other.codes, strict=True)]
+        mass, spread = np.append(self.mass, -other.mass), np.append(self.spread, -other.spread)
+        return LevelCells(np.append(self.domain, other.domain), codes, rows, mass, spread)
+
+
+def absent_groupings(structure: Structure, source: Any, table: str) -> list[int]:
+    """Return the clusters whose column a population lacks, and refuse any other such factor."""
+    present, terms = batches.column_names(source, table), structure.terms
+    absent = [k for k, one in enumerate(terms.groupings) if not set(one.columns) <= set(present)]
+    absent = [k for k in absent if terms.groupings[k].columns != structure.sample.design.area_columns]
+    for number in absent:
+        one = terms.groupings[number]
+        if one.slopes or number not in structure.clusters():
+            lacking = first_few(name for name in one.columns if name not in present)
+            raise DataError(
+                f"`{table}` has no column {lacking}, and the effects of {one.name!r} do not average "
+                "out within an area. Add the column; for a table of cells pass census= with "
+                "`pop_weights`."
+            )
+    return absent
+
+
+def warn_of_absent(structure: Structure, absent: Sequence[int], table: str) -> None:
+    """Say what stands in for the clusters that a population does not name."""
+    if absent:
+        names = first_few(structure.terms.groupings[number].name for number in absent)
+        warn(
+            f"`{table}` does not say which level of {names} its units are in. Those outside the "
+            "sample are taken to lie in new clusters, as large as the sampled ones. If the real "
+            "clusters are much larger, the MSEs are too small: pass census= with that column.",
+            DataWarning,
+        )
+
+
+def reduced_design(structure: Structure, absent: Sequence[int], keep_variance: bool) -> Design:
+    """Return the design that reads a population without the columns that it need not have."""
+    design, terms = structure.sample.design, structure.terms
+    if design.random is None:
+        return design
+    kept = [number for number in range(len(terms.groupings)) if number not in absent]
+    groupings, slopes = (tuple(part[k] for k in kept) for part in (terms.groupings, terms.slopes))
+    terms = replace(terms, groupings=groupings, slopes=slopes)
+    return replace(design, random=terms if keep_variance else replace(terms, variance=None, variance_offset=None))
+
+
+def without_variance(structure: Structure, rows: Rows) -> Rows:
+    """Cut the columns of a variance function off the rows, whose other columns come first."""
+    width = sum(len(part.names) for part in replace(structure.terms, variance=None, variance_offset=None).parts)
+    return replace(rows, slopes=rows.slopes[:, :width] if width and rows.slopes is not None else None)
+
+
+def read_levels(design: Design, structure_terms: Sequence[tuple[Any, ...]], frame: pd.DataFrame, table: str) -> list[Coded]:
+    """Code the rows by each grouping, given by its columns."""
+    return [read_labels(frame, own, table) if own else design.areas(frame, table) for own in structure_terms]
+
+
+def place_levels(structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str) -> list[Array]:
+    """Turn the labels of the groupings that are present into codes for all of them."""
+    codes, remaining = [], iter(found)
+    for number, grouping in enumerate(structure.terms.groupings):
+        if number in absent:
+            codes.append(np.full(len(found[0][0]), -1))
+            continue
+        own, names = next(remaining)
+        places = structure.level_codes(number, names, table)
+        codes.append(places[own])
+        if grouping.kind != "plain" and (new := places >= len(structure.levels[number])).any():
+            warn(
+                f"`neighbors` lacks {count(int(new.sum()), 'area')} of `{table}`: "
+                f"{labels.with_near_matches(names[new], structure.levels[number])}. They are taken "
+                "as islands. Add them to `neighbors`, and fit again.",
+                DataWarning,
+            )
+    return codes
+
+
+def question_levels(structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str) -> None:
+    """Warn of fitted levels that a whole population lacks, which points to other labels."""
+    present = [number for number in range(len(structure.levels)) if number not in absent]
+    for number, (_, names) in zip(present, found, strict=True):
+        grouping, levels = structure.terms.groupings[number], structure.levels[number]
+        places = find_labels(names, levels)
+        lacking, n_sampled = np.setdiff1d(np.arange(len(levels)), places), structure.codes[number].max() + 1
+        if len(unmapped := lacking[lacking >= n_sampled]):
+            warn(
+                f"`neighbors` names {labels.with_near_matches(levels[unmapped], names)}, which "
+                f"neither the sample nor `{table}` has. They stay in the map. Check their spelling.",
+                DataWarning,
+            )
+        lacking = lacking[lacking < n_sampled]
+        is_area = grouping.columns == structure.sample.design.area_columns
+        if not is_area and len(lacking) > (n_sampled / 2 if table == "nonsample" else 0) and (places < 0).any():
+            warn(
+                f"`{table}` lacks {count(len(lacking), 'sampled level')} of {grouping.name!r}: "
+                f"{labels.with_near_matches(levels[lacking], names[places < 0])}. Its own other "
+                "levels get an effect of zero. Label both tables in the same way.",
+                DataWarning,
+            )
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """Sums a batch by domain, area and level; for counts also by bins of the linear predictor.
+
+    ``error_variance`` gives rows' error variances in units of σe². ``predictor`` (p + 1 + q,) turns
+    a row's table into the part of η that is the same in every level, and ``slope_scales`` (q,)
+    are the standard deviations of the random slopes.
+    """
+
+    design: Design
+    groupings: Sequence[tuple[Any, ...]]
+    table: str
+    width: int
+    error_variance: Callable[[Rows], Array] | None = None
+    family: CountFamily | None = None
+    size_column: str | None = None
+    predictor: Array | None = None
+    slope_scales: Array | None = None
+
+    def __call__(self, units: Units) -> Sums:
+        frame, values = units.frame, units.rows.table()[:, : self.width]
+        others = [own for own in self.groupings if own != self.design.area_columns]
+        found = iter(read_levels(self.design, others, frame, self.table))
+        axes = [units.domain, units.area]
+        axes += [units.area if own == self.design.area_columns else next(found) for own in self.groupings]
+        mass, ones = units.weights, np.ones(len(frame))
+        leading = [ones, ones if self.error_variance is None else self.error_variance(units.rows)]
+        if self.family is not None and self.predictor is not None and self.slope_scales is not None:
+            size = read_sizes(frame, self.size_column, self.table, self.family)
+            bins, d = bin_predictors(values @ self.predictor, frame, self.table)
+            slopes = (values * self.slope_scales)[:, self.slope_scales > 0]
+            axes += [pd.Index(own).factorize() for own in (bins, *np.floor(slopes.T / _SLOPE_STEP))]
+            mass, leading = mass * size, [ones, size - 1, d, d * d, d * d * d]
+        return Sums.of(axes, partial(group_sums, np.column_stack([*leading, values]) * mass[:, None]))
+
+    def cells(self, sums: Sums, codes: list[Array], n_exog: int) -> LevelCells:
+        """Turn the sums into cells. For counts a bin gives the two points of its Gauss rule."""
+        mass = sums.values[:, 0]
+        means = sums.values / np.where(mass > 0, mass, 1)[:, None]
+        rows = Rows.split(means[:, -self.width :], n_exog)
+        cells = LevelCells(sums.codes[0], codes, rows, mass, sums.values[:, 1])
+        if self.predictor is None:
+            return cells
+        axis = 2 + len(self.groupings)
+        points, shares = two_point_rule(means[:, 2:5])
+        points += BIN_WIDTH * sums.labels[axis].to_numpy()[sums.codes[axis]] - rows.table() @ self.predictor
+        side, source = np.nonzero(shares * mass > 0)
+        cells, share = cells[source], shares[side, source]
+        rows = replace(cells.rows, offset=cells.rows.offset + points[side, source])
+        return replace(cells, rows=rows, mass=cells.mass * share, spread=cells.spread * share)

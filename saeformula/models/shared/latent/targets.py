@@ -1,0 +1,279 @@
+"""The targets of a model with several random terms: its own areas, or a population's domains."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saeformula.engines.counts.families import Binomial, CountFamily
+from saeformula.engines.latent.estimate import LatentEstimate
+from saeformula.engines.latent.target import LatentTarget
+from saeformula.errors import DataError, DataWarning, OptionError, first_few, warn
+from saeformula.inputs import frames, labels
+from saeformula.inputs.sample import Sample
+from saeformula.inputs.random_terms import RandomTerms
+from saeformula.models.shared.count_census import find_size_column
+from saeformula.models.shared.latent import cells as reading
+from saeformula.models.shared.latent.cells import CellSums, LevelCells
+from saeformula.models.shared.latent.record import ErrorModel
+from saeformula.models.shared.latent.structure import Structure, error_logs
+from saeformula.numerics.arrays import Array, group_sums
+from saeformula.numerics.targets import Rows, at_positions
+from saeformula.population import batches, plausibility
+from saeformula.population.domains import place_sample, question_census
+from saeformula.population.means import read_population, require_population_covers_sample
+from saeformula.population.reducer import UnitReader, reduce_units
+from saeformula.report.layout import Layout, area_layout
+
+
+def _error_variance(terms: RandomTerms, slopes: Array, centre: Array, rows: Rows) -> Array:
+    columns, offset = error_logs(terms, rows)
+    return np.exp((columns - centre) @ slopes + offset)
+
+
+def _by_domain(domain: Array, values: Array, size: int) -> sparse.csr_array:
+    """Return the (size, n) matrix that adds ``values`` into their domains; -1 is none."""
+    kept = np.flatnonzero((domain >= 0) & (values != 0))
+    return sparse.csr_array((values[kept], (domain[kept], kept)), shape=(size, len(domain)))
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Builds targets for a fit. The arrays describe the N rows that have a response.
+
+    Attributes
+    ----------
+    response : (N,)
+        On the user's scale; for counts, per unit of ``size``.
+    variance : (N,) or None
+        The known variances of an area-level model's responses.
+    weights : (N,) or None
+        Survey weights. A weighted sample does not stand in its population with its own responses.
+    """
+
+    structure: Structure
+    estimate: LatentEstimate
+    response: Array
+    size: Array
+    variance: Array | None = None
+    weights: Array | None = None
+    family: CountFamily | None = None
+    errors: ErrorModel | None = None
+
+    @cached_property
+    def _error_variance(self) -> Any:
+        if self.errors is None or self.structure.terms.variance is None:
+            return None
+        slopes = self.errors.basis @ self.estimate.fit.x[0, self.estimate.likelihood.n_theta :]
+        return partial(_error_variance, self.structure.terms, slopes, self.errors.centre)
+
+    @cached_property
+    def _own_cells(self) -> LevelCells:
+        """The sampled rows, each in its area."""
+        structure, size = self.structure, self.size
+        spread = size * (size - 1) if self.family else size
+        if self._error_variance is not None:
+            spread = self._error_variance(structure.rows)
+        codes = [own[structure.sampled] for own in structure.codes]
+        rows = reading.without_variance(structure, structure.rows)
+        return LevelCells(structure.sample.codes[structure.sampled], codes, rows, size, spread)
+
+    def _two_components(self, cluster: Array) -> tuple[float, float]:
+        """Return the responses' variance within clusters, and that of clusters within areas."""
+        y, n, area = self.response, np.maximum(np.bincount(cluster), 1), self._own_cells.domain
+        means = np.bincount(cluster, y) / n
+        within = ((y - means[cluster]) ** 2).sum() / max(len(y) - len(np.unique(cluster)), 1)
+        counts = np.maximum(np.bincount(area), 1)
+        between = ((means[cluster] - (np.bincount(area, y) / counts)[area]) ** 2).sum()
+        free = len(y) - (np.bincount(area, n[cluster]) / counts).sum()
+        excess = between - within * (len(np.unique(cluster)) - len(np.unique(area)))
+        return within, max(excess, 0) / free if free > 1e-9 else 0.0
+
+    def _direct(self, domain: Array, n_domains: int, of_population: bool) -> tuple[sparse.csr_array, Array]:
+        """Return the direct estimates' weights on the responses or counts, and their variances."""
+        weights = np.ones(len(domain)) if self.weights is None else self.weights
+        matrix = _by_domain(domain, weights, n_domains)
+        totals = matrix @ self.size
+        matrix = sparse.csr_array(sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ matrix)
+        variance = matrix.multiply(matrix) @ (self.size if self.variance is None else self.variance)
+        if self.variance is None and self.structure.sample.level == "unit":
+            inside = self.structure.clusters()
+            cluster = self._own_cells.codes[inside[0]] if inside else self._own_cells.domain
+            within, between = self._two_components(cluster)
+            if between and of_population and self.size.max() == 1:
+                shares = matrix @ _by_domain(cluster, self.size, cluster.max() + 1).T
+                variance = within * variance + between * shares.multiply(shares).sum(axis=1)
+                variance /= within + between if self.family else 1
+            elif not self.family:
+                variance *= within
+        return matrix, np.where(totals > 0, variance, np.nan)
+
+    def _target(self, cells: LevelCells, unit_domain: Array, size: Array, seen: Array | None, of_population: bool = True) -> LatentTarget:
+        """Average ``cells`` over domains of ``size``. The units ``seen`` make them finite."""
+        structure, n_domains, is_finite = self.structure, len(size), seen is not None
+        direct, variance = self._direct(unit_domain, n_domains, of_population)
+        seen_domain = np.where(seen if is_finite else False, unit_domain, -1)
+        rest, spread = (group_sums(v, cells.domain, n_domains) for v in (cells.mass, cells.spread))
+        rest = np.where(rest > 1e-9 * size, rest, 0.0)
+        shares = _by_domain(cells.domain, cells.mass * ((rest > 0) / size)[cells.domain], n_domains)
+        observed = _by_domain(seen_domain, 1 / size[seen_domain], n_domains)
+        per_unit, spread = is_finite * (rest > 0) / size**2, np.maximum(spread, 0)
+        loose = np.zeros((n_domains, len(structure.sources)))
+        for j, number in enumerate(source.grouping for source in structure.sources):
+            if number is not None and (cells.codes[number] < 0).all():
+                sizes = np.bincount(self._own_cells.codes[number], self.size)
+                loose[:, j] = per_unit * rest * np.minimum(sizes @ sizes / sizes.sum(), rest)
+        is_dispersed = self.family is not None and self.estimate.likelihood.n_x > self.estimate.likelihood.n_theta
+        return LatentTarget(
+            cells=structure.combination(cells.codes, cells.rows),
+            shares=shares,
+            observed=observed,
+            direct=direct,
+            direct_variance=variance if self.family else variance * rest / size,
+            noise=per_unit * (rest if self.family else spread),
+            crowding=per_unit * spread * is_dispersed,
+            loose=loose,
+            size=size if is_finite else np.full(n_domains, np.inf),
+        )
+
+    def of_rows(self, codes: list[Array], rows: Rows, position: Array | None = None) -> LatentTarget:
+        """Return a target for each row. ``position`` finds the rows among the sample's areas."""
+        own, ones = np.arange(len(rows.offset)), np.ones(len(rows.offset))
+        places = np.full(len(self.structure.sample.areas), -1)
+        if position is not None:
+            places[position[position >= 0]] = own[position >= 0]
+        cells = LevelCells(own, codes, reading.without_variance(self.structure, rows), ones, ones)
+        return self._target(cells, places[self._own_cells.domain], ones, None)
+
+    def default(self) -> tuple[LatentTarget, Layout]:
+        """Return the rows of an area-level table, or each area as its sampled units describe it."""
+        sample, cells = self.structure.sample, self._own_cells
+        own = np.arange(len(sample.areas))
+        layout = area_layout(sample, sample.areas, own)
+        if sample.level == "area":
+            return self.of_rows(self.structure.codes, sample.rows, own), self._sized(layout, cells.domain)
+        cells = cells if self.weights is None else replace(cells, mass=cells.mass * self.weights)
+        target = self._target(cells, cells.domain, np.bincount(cells.domain, cells.mass), None, False)
+        return target, self._sized(layout, cells.domain)
+
+    def _sized(self, layout: Layout, unit_domain: Array) -> Layout:
+        """Show the exposure or trials of counts as ``n``, not the number of rows."""
+        if self.family is None:
+            return layout
+        n = _by_domain(unit_domain, self.size, len(layout.n)).sum(axis=1)
+        return replace(layout, n=n if (n % 1).any() else n.astype(np.int64))
+
+    def plain_sample(self, absent: list[int]) -> Sample:
+        """Return the sample without its variance function, and without the ``absent`` groupings."""
+        structure, sample = self.structure, self.structure.sample
+        design = reading.reduced_design(structure, absent, False)
+        return replace(sample, design=design, rows=reading.without_variance(structure, sample.rows))
+
+    def _columns(self, absent: list[int]) -> list[tuple[Any, ...]]:
+        return [one.columns for k, one in enumerate(self.structure.terms.groupings) if k not in absent]
+
+    def levels_of(self, frame: pd.DataFrame, table: str, absent: list[int]) -> list[Array]:
+        """Return the codes of a table's rows for each grouping."""
+        found = reading.read_levels(self.structure.sample.design, self._columns(absent), frame, table)
+        return reading.place_levels(self.structure, found, absent, table)
+
+    def from_means(self, source: Any, popsize: Any) -> tuple[LatentTarget, Layout]:
+        """Read a table with one row for each area."""
+        structure, frame = self.structure, frames.as_frame(source, "means")
+        sample, absent = structure.sample, reading.absent_groupings(structure, frame, "means")
+        own, design = self._own_cells, sample.design
+        if sample.level == "unit" and self.family is not None:
+            if len(np.unique(np.column_stack([own.domain, own.rows.table()]), axis=0)) > len(sample.areas):
+                raise OptionError(
+                    "The covariates vary within areas, and the rate at their mean is not the mean "
+                    "rate. Pass the units, or groups of like units, as census=."
+                )
+        if cut := [k for k in structure.clusters() if k not in absent]:
+            raise DataError(
+                f"`means` has one row per area, so it cannot name levels of "
+                f"{structure.terms.groupings[cut[0]].name!r}. Drop that column; or pass a row for "
+                "each level as census=, with its size as `pop_weights`."
+            )
+        reading.warn_of_absent(structure, absent, "means")
+        population = read_population(self.plain_sample(absent), "means", frame, popsize)
+        found, areas = population.target, population.areas
+        frame = pd.DataFrame(frame).set_axis(design.areas(frame, "means")[1]) if design.area_columns else frame
+        order = frame.index.get_indexer(areas)
+        codes = [one[order] for one in self.levels_of(frames.as_frame(source, "means"), "means", absent)]
+        layout = replace(area_layout(sample, areas, found.position), source=pd.DataFrame(frame))
+        places = np.full(len(sample.areas), -1)
+        places[found.position[found.position >= 0]] = np.flatnonzero(found.position >= 0)
+        layout = self._sized(layout, places[own.domain])
+        if popsize is None:
+            return self.of_rows(codes, found.rest, found.position), layout
+        rest = found.rest_size
+        cells = LevelCells(np.arange(len(rest)), codes, found.rest, rest, rest * own.spread.mean())
+        size, unit_domain = rest + at_positions(sample.counts, found.position), places[own.domain]
+        return self._target(cells, unit_domain, size, unit_domain >= 0), layout
+
+    def _summariser(self, reader: UnitReader, absent: list[int], size_column: str | None) -> CellSums:
+        structure, rows = self.structure, self._own_cells.rows
+        width, p = rows[:1].table().shape[1], rows.exog.shape[1]
+        has_variance = reader.design.random and reader.design.random.variance is not None
+        variance = self._error_variance if has_variance else None
+        sums = CellSums(reader.design, self._columns(absent), reader.table, width, variance)
+        if self.family is None:
+            return sums
+        given, design = self.estimate.conditional, structure.design
+        predictor, scales = np.zeros((2, width))
+        predictor[: p + 1] = np.append(structure.basis @ given.mean[design.n_random :, 0], 1.0)
+        for source, span, (factor,) in zip(structure.sources, design.spans, given.equations.factors, strict=True):
+            if source.span is not None and source.basis is None:
+                predictor[p + 1 :][source.span] = given.mean[span, 0]
+            elif source.span is not None:
+                scales[p + 1 :][source.span] += np.linalg.norm(source.basis @ factor, axis=1)
+        return replace(sums, family=self.family, size_column=size_column, predictor=predictor, slope_scales=scales)
+
+    def from_units(self, table: str, source: Any, weights: Any, by: tuple[Any, ...]) -> tuple[LatentTarget, Layout]:
+        """Read a ``census`` or ``nonsample``, and report by the columns ``by`` or by area."""
+        structure, own, sample = self.structure, self._own_cells, self.structure.sample
+        size_column = find_size_column(sample, table) if self.family else None
+        reader, source = UnitReader.open(sample, source, table, weights, by, (size_column,) * bool(size_column))
+        absent = reading.absent_groupings(structure, source, table)
+        has_variance = self._has_variance_columns(source, table)
+        reader = replace(reader, design=reading.reduced_design(structure, absent, has_variance))
+        summarise = self._summariser(reader, absent, size_column)
+        sums = reduce_units(reader, source, summarise)
+        found = list(zip(sums.codes, sums.labels, strict=True))[2 : 2 + len(summarise.groupings)]
+        cells = summarise.cells(sums, reading.place_levels(structure, found, absent, table), own.rows.exog.shape[1])
+        if not has_variance:
+            cells = replace(cells, spread=cells.mass * own.spread.mean())
+        width = summarise.width if self.size.max() == 1 and not size_column else None
+        position = question_census(self.plain_sample(absent), reader, source, sums, width)
+        reading.warn_of_absent(structure, absent, table)
+        reading.question_levels(structure, found, absent, table)
+        unit_domain, seen = (part[structure.sampled] for part in place_sample(sample, reader, sums, position))
+        domains, size = sums.labels[0], sums.by(0)[:, 0]
+        n = _by_domain(np.where(seen, unit_domain, -1), self.size, len(domains)).sum(axis=1)
+        size = size + n if table == "nonsample" else np.where(np.abs(size - n) < 1e-9 * n, n, size)
+        require_population_covers_sample(domains, size, n, table)
+        codes = [-np.ones_like(c) if k in absent else c for k, c in enumerate(own.codes)]
+        inside = replace(own, domain=unit_domain, codes=codes)[np.flatnonzero(seen)]
+        if self.weights is not None and table == "nonsample":
+            cells = cells.less(replace(inside, mass=-inside.mass, spread=-inside.spread))
+        elif self.weights is None and table == "census":
+            cells = cells.less(inside)
+        target = self._target(cells, unit_domain, size, seen & (self.weights is None))
+        counts = np.bincount(unit_domain[unit_domain >= 0], minlength=len(domains))
+        return target, self._sized(Layout(domains, counts, counts > 0), unit_domain)
+
+    def _has_variance_columns(self, source: Any, table: str) -> bool:
+        terms = self.structure.terms
+        needed = {c for part in (terms.variance, terms.variance_offset) if part for c in part.columns}
+        if lacking := needed - set(batches.column_names(source, table)):
+            warn(
+                f"`{table}` has no column {first_few(sorted(lacking))} for `variance`, so its units "
+                "are given the sample's mean error variance. Add the column if they differ.",
+                DataWarning,
+            )
+        return not lacking
