@@ -218,7 +218,9 @@ def _by_position(size: int, sample: Sample) -> Array:
     )
 
 
-def _by_label(names: pd.Index, areas: pd.Index, lists_islands: bool, of_units: bool) -> tuple[Array, pd.Index]:
+def _by_label(
+    names: pd.Index, areas: pd.Index, lists_islands: bool, of_units: bool
+) -> tuple[Array, pd.Index]:
     """Return the map's row for each area and then its other rows, and the labels of those."""
     position = labels.match_labels(names, areas, "neighbors")
     rows = np.full(len(areas), -1)

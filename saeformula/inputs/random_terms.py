@@ -24,8 +24,8 @@ class Smooth:
     """The penalised part of ``s(x)``. Its coefficients are independent, with one variance.
 
     By default it is a cubic B-spline with a penalty on second differences (Eilers and Marx 1996).
-    With ``knots`` it is the broken line of Opsomer, Claeskens, Ranalli, Kauermann and Breidt (2008).
-    The straight line, which is not penalised, is among the fixed terms.
+    With ``knots`` it is the broken line of Opsomer, Claeskens, Ranalli, Kauermann and Breidt
+    (2008). The straight line, which is not penalised, is among the fixed terms.
     """
 
     def __init__(self, call: SmoothCall, frame: pd.DataFrame) -> None:

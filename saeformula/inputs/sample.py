@@ -13,7 +13,12 @@ import pandas as pd
 from saeformula.errors import DataError, DataWarning, FormulaError, choose, count, first_few, warn
 from saeformula.inputs import frames, labels
 from saeformula.inputs.design import ArrayTerms, Design, index_columns, require_finite
-from saeformula.inputs.formula import expand_dot, mentioned_names, parse_formula, successes_and_failures
+from saeformula.inputs.formula import (
+    expand_dot,
+    mentioned_names,
+    parse_formula,
+    successes_and_failures,
+)
 from saeformula.inputs.functions import recode
 from saeformula.inputs.random_terms import RandomTerms, row_factor
 from saeformula.inputs.terms import FormulaTerms
@@ -396,7 +401,9 @@ class _SampleReader:
             area_factors=[key for key in factors if _constant_by_area(columns[key], codes)],
             notes=notes,
             # A survey's table may be large, and is only looked at again for the columns of `by`.
-            table=pd.DataFrame(_select(self.frame, kept) if self.level == "unit" else self.frame[kept]),
+            table=pd.DataFrame(
+                _select(self.frame, kept) if self.level == "unit" else self.frame[kept]
+            ),
             listed_areas=None if kept.all() else self._listed_areas(),
             groups=groups,
         )
@@ -426,8 +433,9 @@ def _as_binary(column: pd.Series, name: str) -> tuple[pd.Series, str]:
     coded = recode(column, None, "", "data")
     if len(levels := coded.cat.categories) != 2:
         raise DataError(
-            f"The response {name!r} must be counts or have two levels, but has {first_few(levels)}. "
-            f"Write it as a comparison, such as I({name} == {first_few(levels[-1:])})."
+            f"The response {name!r} must be counts or have two levels, but has "
+            f"{first_few(levels)}. Write it as a comparison, such as I({name} == "
+            f"{first_few(levels[-1:])})."
         )
     return coded.cat.codes.astype(float), f"The rates are those of {name} = {levels[1]}."
 

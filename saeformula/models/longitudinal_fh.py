@@ -257,6 +257,7 @@ class LongitudinalResults(SAEResults):
         *,
         average: bool = False,
         pop_weights: Any = None,
+        by: Any = None,
     ) -> AreaPrediction:
         """Estimate the rows of a table, or each area's average over its rows.
 
@@ -265,13 +266,13 @@ class LongitudinalResults(SAEResults):
         means : table, optional
             One row per area and period, with the area, the time column and the covariates. Areas
             and periods may be new. By default the fitted table.
-        popsize, census, nonsample
+        popsize, census, nonsample, pop_weights, by
             Refused, as an area-level model has no units.
         average : bool
             Estimate each area's mean over the periods for which it has a row, sampled or not.
         """
         prediction: Any = super().get_prediction(
-            means, popsize, census, nonsample, pop_weights=pop_weights
+            means, popsize, census, nonsample, pop_weights=pop_weights, by=by
         )
         if not average:
             return prediction

@@ -8,9 +8,11 @@ from typing import Any, Self
 from saeformula.engines.oneway import record
 from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
-from saeformula.errors import choose
+from saeformula.errors import OptionError, choose
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
+from saeformula.models.shared.latent import fitting
+from saeformula.models.shared.latent.structure import Structure, refuse_unused_neighbors
 from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 
@@ -26,10 +28,18 @@ class NestedError(Model):
 
     _title = "Nested error regression"
     _level = "unit"
+    _has_terms = True
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, weights: Any = None, missing: str = "drop"
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        missing: str = "drop",
+        variance: str | None = None,
+        neighbors: Any = None,
     ) -> Self:
         """The unit-level model of Battese, Harter and Fuller (1988).
 
@@ -39,22 +49,39 @@ class NestedError(Model):
         Parameters
         ----------
         formula : str
-            ``"y ~ x | area"`` or ``"y ~ x + (1 | area)"``.
+            ``"y ~ x | area"`` or ``"y ~ x + (1 | area)"``. It may have any random terms, as in
+            ``"y ~ s(x) + (1 | type) | area/cluster"``.
         data : table
             The sampled units.
         weights : str, array or Series, optional
             Survey weights, for the pseudo-EBLUP of You and Rao (2002).
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
+        variance : str, optional
+            ``"~ z"`` makes the log of the error variance linear in z. ``"~ offset(-log(n))"``
+            gives precision weights.
+        neighbors : optional
+            For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
         """
         return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)
         self._weights = checks.positive(sample, "weights") if "weights" in sample.numbers else None
-        self._units = UnitStatistics(sample, sample.endog)
+        self._structure = None
+        if sample.design.random is None:
+            refuse_unused_neighbors(options.get("neighbors"))
+            self._units = UnitStatistics(sample, sample.endog)
+        elif self._weights is not None:
+            raise OptionError(
+                "`weights` go with one plain random term and no `variance`. Put the design "
+                "into the model instead, with its clusters and its strata as terms; or use "
+                "sae.direct with the weights, and then sae.fh."
+            )
+        else:
+            self._structure = Structure(sample, options["neighbors"])
 
-    def fit(self, method: str = "reml") -> SAEResults:
+    def fit(self, method: str = "reml", *, priors: Any = None) -> SAEResults:
         """Estimate the model.
 
         Parameters
@@ -63,9 +90,19 @@ class NestedError(Model):
             How the variances are estimated. ``reml`` and ``ml``: likelihood. ``henderson``:
             moments; ``tr``: the same with a positive floor. ``reml-yl`` and ``reml-hirose``:
             adjusted likelihoods, which are never zero; the second depends on the response's
-            units. ``hb``: hierarchical Bayes, which takes no weights.
+            units. ``hb``: hierarchical Bayes, which takes no weights. With several terms there
+            are ``reml``, ``ml`` and ``hb``.
+        priors : dict, optional
+            For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
+            standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
         """
         weighted = self._weights is not None
+        fitting.refuse_unused_priors(method, priors)
+        if self._structure or (priors is not None and not weighted):
+            structure = self._structure or Structure(self._sample, None)
+            return fitting.fit_normal(
+                self, structure, None, fitting.choose_method(method, METHODS), priors
+            )
         choices = [name for name in METHODS if not (weighted and name == "hb")]
         method = choose(method, choices, "method", {"hb": "it takes no survey weights"})
         target = self._sample.default_target

@@ -29,7 +29,9 @@ def mean_and_slope(scale: Scale, mean: Array, variance: Array) -> tuple[Array, A
             nodes = (5, 10, 24, 48)[int(np.searchsorted([0.15, 1, 4], variance.max(initial=0)))]
             rate, slope = normal_expectation(_logistic, mean, variance, nodes)
         case _:
-            low, rate, high = (response_moments(scale, mean + s, variance)[0] for s in (-1e-4, 0, 1e-4))
+            low, rate, high = (
+                response_moments(scale, mean + s, variance)[0] for s in (-1e-4, 0, 1e-4)
+            )
             slope = (high - low) / 2e-4
     return rate, np.maximum(slope, _FLATTEST)
 

@@ -34,8 +34,10 @@ def _pairs(owner: Array) -> tuple[Array, Array]:
     return left, left + np.arange(len(left)) - np.repeat(np.cumsum(later) - later, later)
 
 
-def interleaved(values: Array, rows: Array, columns: Array, shape: Sequence[int]) -> sparse.csr_array:
-    """Join R matrices with the entries ``values`` (E, R); cell (i, j) of r goes to (iR + r, jR + r)."""
+def interleaved(
+    values: Array, rows: Array, columns: Array, shape: Sequence[int]
+) -> sparse.csr_array:
+    """Join R matrices with the entries (E, R). Cell (i, j) of r goes to (iR + r, jR + r)."""
     size = values.shape[1]
     places = [(index[:, None] * size + np.arange(size)).ravel() for index in (rows, columns)]
     return sparse.csr_array((values.ravel(), places), shape=(shape[0] * size, shape[1] * size))
@@ -179,7 +181,9 @@ class StagedFactor:
             unknown, replicate = np.divmod(cells.col, size)
             shape = total.size, self.pattern.n - self.pattern.first
             places = cells.row.astype(np.int64) * size + replicate, unknown
-            total += self._core_forms(sparse.csr_array((cells.data, places), shape)).reshape(-1, size)
+            total += self._core_forms(sparse.csr_array((cells.data, places), shape)).reshape(
+                -1, size
+            )
         return total
 
     @cached_property
@@ -190,7 +194,7 @@ class StagedFactor:
         return inverse
 
     def _core_forms(self, loads: sparse.csr_array) -> Array:
-        """Read the forms off the inverse where its pattern has their entries; solve for the rest."""
+        """Read the forms off the inverse where its pattern allows, and solve for the rest."""
         keys, (n_forms, n), widths = self.pattern.core_keys, loads.shape, np.diff(loads.indptr)
         narrow = np.flatnonzero(np.repeat(widths <= _WIDEST_FORM, widths))
         owner = np.repeat(np.arange(n_forms), widths)

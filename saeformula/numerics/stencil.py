@@ -38,7 +38,7 @@ def differences(values: Array, k: int) -> tuple[Array, Array]:
 
 def uphill(values: Array, k: int) -> Derivatives:
     """Return what `maximise` needs. Curvature counts by its size, so a saddle repels the search."""
-    good = np.isfinite(values).all(axis=1)
+    good: Array = np.isfinite(values.sum(axis=1))
     gradient, hessian = differences(np.where(good[:, None], values, 0.0), k)
     sizes, axes = np.linalg.eigh(hessian / STEP**2)
     curvature = axes * np.maximum(np.abs(sizes), _LEAST_CURVATURE)[:, None] @ axes.swapaxes(1, 2)

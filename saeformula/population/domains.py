@@ -31,7 +31,9 @@ def read_by(by: Any, table: str | None) -> tuple[Any, ...]:
     return columns
 
 
-def question_census(sample: Sample, reader: UnitReader, source: Any, sums: Sums, width: int | None) -> Array:
+def question_census(
+    sample: Sample, reader: UnitReader, source: Any, sums: Sums, width: int | None
+) -> Array:
     """Check a population by area, and return its areas' positions in the sample.
 
     The last ``width`` values are sums of design rows. ``None`` means that rows have sizes of their
@@ -42,7 +44,9 @@ def question_census(sample: Sample, reader: UnitReader, source: Any, sums: Sums,
     if width is None:
         return position
     filled = size > 0
-    means = Rows.split(totals[:, -width:] / np.where(filled, size, 1)[:, None], sample.rows.exog.shape[1])
+    means = Rows.split(
+        totals[:, -width:] / np.where(filled, size, 1)[:, None], sample.rows.exog.shape[1]
+    )
     plausibility.check_means(sample, areas[filled], position[filled], means[filled], table)
     if reader.weights is None:
         plausibility.warn_of_counted_cells(sample, source, table, position, size)
@@ -57,7 +61,9 @@ def domain_of_each_area(sums: Sums) -> Array | None:
     return only if (only[sums.codes[1]] == sums.codes[0]).all() else None
 
 
-def place_sample(sample: Sample, reader: UnitReader, sums: Sums, position: Array) -> tuple[Array, Array]:
+def place_sample(
+    sample: Sample, reader: UnitReader, sums: Sums, position: Array
+) -> tuple[Array, Array]:
     """Return each sampled unit's domain, or -1, and flags of those that the population holds."""
     area = _inverse(position, len(sample.areas))[sample.codes]
     survey = _Survey.read(sample, reader.by, None)

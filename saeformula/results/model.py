@@ -85,8 +85,10 @@ class Model:
         mapped = [one.columns for one in parsed.groupings if one.kind != "plain"]
         factors = [parsed.area, *mapped * (not any(one.is_bare for one in parsed.groupings))]
         level = min(cls._level_of(frames.get_column(frame, c) for c in one) for one in factors)
-        allowed = {"allow_slopes": cls._has_slopes, "allow_terms": cls._has_terms}
-        sample = sample_from_formula(formula, frame, level=level, **allowed, **cls._row_options(options))
+        allowed: Any = {"allow_slopes": cls._has_slopes, "allow_terms": cls._has_terms}
+        sample = sample_from_formula(
+            formula, frame, level=level, **allowed, **cls._row_options(options)
+        )
         return cls._from_sample(sample, **{**options, "data": frame})
 
     @classmethod

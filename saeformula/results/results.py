@@ -15,12 +15,17 @@ from saeformula.inputs import frames
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows, at_positions
+from saeformula.population.domains import domain_of_each_area, read_by
 from saeformula.population.means import Population, read_population, read_rows, which_table
+from saeformula.population.reducer import Sums, UnitReader
 from saeformula.report.estimates import check_alpha
 from saeformula.report.layout import Layout, area_layout
 from saeformula.report.view import FitView
+from saeformula.results.domains import domain_parts, read_domains
 from saeformula.results.model import Model
 from saeformula.results.prediction import AreaPrediction
+from saeformula.uncertainty.derived import Regions, regional_means
+from saeformula.uncertainty.domains import DomainMeans
 from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.record import FitRecord
 from saeformula.uncertainty.terms import normal_quantile
@@ -41,6 +46,8 @@ class SAEResults(AreaPrediction):
 
     _model: Model
     _record: FitRecord
+    # Whether a population can be given unit by unit even if the sample has one row per area.
+    _has_units = False
 
     def __init__(
         self, model: Model, record: FitRecord, predictor: AnyPredictor, layout: Layout | None = None
@@ -257,6 +264,7 @@ class SAEResults(AreaPrediction):
         nonsample: Any = None,
         *,
         pop_weights: Any = None,
+        by: Any = None,
     ) -> AreaPrediction:
         """Estimate the area means of a population, unsampled areas included.
 
@@ -274,22 +282,62 @@ class SAEResults(AreaPrediction):
             the finite population, not c'β + v.
         census : table or path, optional
             Every unit of the population, the sampled ones included. A Parquet or CSV file, a
-            Parquet folder or a Dask DataFrame is read in batches.
+            Parquet folder or a Dask DataFrame is read in batches. For `glmm` the target is the
+            realised rate, and a row may hold several trials in the column ``size``.
         nonsample : table or path, optional
             The same, but only the units outside the sample.
         pop_weights : str, array or Series, optional
             With ``census`` or ``nonsample``: the number of like units that each row stands for,
             which need not be whole.
+        by : str or list of str, optional
+            Columns of ``census`` or ``nonsample`` to report by instead of the model's areas:
+            larger regions, smaller ones, or groups that cut across them.
         """
         table, source = which_table(means, popsize, census, nonsample, pop_weights)
+        columns = read_by(by, table)
         if table is None:
             return self._prediction(self._predictor, self._layout)
-        if self._sample.level != "unit" and (table != "means" or popsize is not None):
+        if (
+            self._sample.level != "unit"
+            and not self._has_units
+            and (table != "means" or popsize is not None)
+        ):
             raise OptionError(
                 "An area-level model has no units, so it takes no census, nonsample or popsize. "
                 "Pass means=, with one row of covariates per area (and period)."
             )
+        if columns and columns != self._sample.design.area_columns:
+            return self._predict_domains(table, source, pop_weights, columns)
         return self._predict_table(table, source, popsize, pop_weights)
+
+    def _predict_domains(
+        self, table: str, source: Any, weights: Any, by: tuple[Any, ...]
+    ) -> AreaPrediction:
+        """Predict by the columns ``by``. Whole areas are estimated as always, and then averaged."""
+        reader, source, sums = read_domains(self._sample, table, source, weights, by)
+        if (domain := domain_of_each_area(sums)) is None:
+            return self._predict_parts(reader, source, sums)
+        areas = self._predict_table(table, source, None, reader.weights)
+        size = self._population_sizes(areas, sums.by(1)[:, 0], table)
+        regions, totals = (
+            Regions(domain, size / np.bincount(domain, size)[domain], len(sums.labels[0])),
+            areas._layout.n,
+        )
+        n = np.bincount(domain, totals).astype(totals.dtype)
+        return self._prediction(
+            regional_means(areas._predictor, regions), Layout(sums.labels[0], n, n > 0)
+        )
+
+    def _population_sizes(self, areas: AreaPrediction, listed: Array, table: str) -> Array:
+        """Return the sizes of the ``areas``, of whose units ``table`` has ``listed``."""
+        return listed + areas._layout.n * (table == "nonsample")
+
+    def _predict_parts(self, reader: UnitReader, source: Any, sums: Sums) -> AreaPrediction:
+        """Predict domains that cut across areas."""
+        # The mean of a transformed response is not that of its units' transforms.
+        is_finite = self._predictor.support[0] == -np.inf
+        parts, layout = domain_parts(self._sample, reader, source, sums, is_finite=is_finite)
+        return self._prediction(DomainMeans(self._predictor, parts), layout)
 
     def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
         """Predict for ``source``, which was given as the argument named ``table``."""

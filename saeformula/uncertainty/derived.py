@@ -237,7 +237,8 @@ class Aggregated(Derived):
     def __init__(self, base: AnyPredictor, regions: Regions) -> None:
         super().__init__(base)
         self.regions = regions
-        member = np.unique(regions.codes, return_index=True)[1]
+        member = np.zeros(regions.size, dtype=int)
+        member[regions.codes] = np.arange(len(regions.codes))
         low, high = (np.broadcast_to(end, len(regions.codes))[member] for end in base.support)
         self.support, self._has_terms = (low, high), base.coefficient_loadings() is not None
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ class Gram:
 def is_nested(inner: Effect, outer: Effect) -> bool:
     """Tell whether each level of ``inner`` lies in one level of ``outer``."""
     parent = np.zeros(inner.n_levels, dtype=np.intp)
-    parent[inner.codes] = outer.codes
+    parent[inner.codes] = np.asarray(outer.codes)
     return bool((parent[inner.codes] == outer.codes).all())
 
 
@@ -116,7 +116,9 @@ class LatentDesign:
             return True
         return all(one.field is None for one in self.effects) and is_nested(largest, effect)
 
-    def loads(self, codes: Sequence[Array | None], columns: Sequence[Array | None], x: Array) -> Loads:
+    def loads(
+        self, codes: Sequence[Array | None], columns: Sequence[Array | None], x: Array
+    ) -> Loads:
         """Return the rows that have these levels and columns of each effect; -1 is no level."""
         places, values = [], []
         for j in self._large + self._small:
@@ -157,7 +159,9 @@ class LatentDesign:
         for one in self.meetings:
             for i, j in self._columns_of(one):
                 row = self._block(one.first, i).start + one.levels[0]
-                pairs.append((one, i, j, row * n + self._block(one.second, j).start + one.levels[1]))
+                pairs.append(
+                    (one, i, j, row * n + self._block(one.second, j).start + one.levels[1])
+                )
         prior = sparse.triu(self._priors("pinned")[:n, :n]).tocoo()
         prior_keys = prior.row.astype(np.int64) * n + prior.col
         keys = np.unique(np.concatenate([prior_keys, *(own for *_, own in pairs)]))
@@ -176,7 +180,9 @@ class LatentDesign:
                 diagonal[span] = 1.0
             else:
                 own = getattr(effect.field, name).tocoo()
-                total += sparse.csr_array((own.data, (own.row + span.start, own.col + span.start)), total.shape)
+                total += sparse.csr_array(
+                    (own.data, (own.row + span.start, own.col + span.start)), total.shape
+                )
         return sparse.csr_array(total + sparse.diags_array(diagonal))
 
     @cached_property
@@ -231,7 +237,9 @@ class LatentDesign:
                 parts[-1][i, j] = self._sums(one.codes, n_pairs, weights, *values)
         border = np.zeros((self.n, size, self.n - cut))
         weighted = (weights[:, :, None] * dense[:, None, :]).reshape(len(dense), -1)
-        border[:, :, self.n_grouped - cut :] = self.rows.transposed(weighted).reshape(self.n, size, -1)
+        border[:, :, self.n_grouped - cut :] = self.rows.transposed(weighted).reshape(
+            self.n, size, -1
+        )
         for a, b in product(self._large + self._small, self._small):
             first, second = effects[a], effects[b]
             assert first.codes is not None and second.codes is not None
@@ -245,7 +253,9 @@ class LatentDesign:
         corner[few:, :, :few] = corner[:few, :, few:].T
         return Gram(parts, border)
 
-    def mixed(self, values: Array, factors: Sequence[Array], *, back: bool = False, start: int = 0) -> Array:
+    def mixed(
+        self, values: Array, factors: Sequence[Array], *, back: bool = False, start: int = 0
+    ) -> Array:
         """Return Λ'v, or Λv if ``back``, for ``values`` (n − ``start``, R or 1, c).
 
         Λ takes standardised unknowns to natural ones, by each effect's ``factors`` L (R, k, k).
@@ -256,18 +266,20 @@ class LatentDesign:
                 scales[self._block(j, i)] = factor[:, i, i]
         found = values * scales[start:, :, None]
         for j, factor in enumerate(factors):
-            for i, earlier in zip(*np.tril_indices(factor.shape[1], -1), strict=True):
+            for earlier, i in combinations(range(factor.shape[1]), 2):
                 if self.spans[j].start >= start:
                     source, goal = (self._block(j, k) for k in (i, earlier)[:: -1 if back else 1])
                     own = values[source.start - start : source.stop - start]
-                    found[goal.start - start : goal.stop - start] += factor[:, i, earlier, None] * own
+                    found[goal.start - start : goal.stop - start] += (
+                        factor[:, i, earlier, None] * own
+                    )
         return found
 
     def mixer(self, factors: Sequence[Array]) -> sparse.csr_array:
         """Return Λ for the sparse part of every replicate, (n_grouped, n_sparse·R)."""
         size, rows, columns, values = len(factors[0]), [], [], []
         for j in self._large:
-            for i, earlier in zip(*np.tril_indices(self.effects[j].k), strict=True):
+            for earlier, i in combinations_with_replacement(range(self.effects[j].k), 2):
                 own, goal = self._block(j, i), self._block(j, earlier)
                 rows.append(np.repeat(np.arange(own.start, own.stop), size))
                 columns.append(np.arange(goal.start * size, goal.stop * size))
@@ -282,5 +294,3 @@ class LatentDesign:
             field, shape = effect.field, (effect.size, size)
             unknowns[span] = rng.standard_normal(shape) if field is None else field.draw(size, rng)
         return self.mixed(unknowns[..., None], factors, back=True)[..., 0]
-
-

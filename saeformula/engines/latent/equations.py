@@ -76,10 +76,15 @@ class Equations:
             natural = np.concatenate(parts, axis=2)
         border = design.mixed(natural, self.factors)
         if width > design.p:
-            if any(one.k > 1 and s.start >= cut for one, s in zip(design.effects, design.spans, strict=True)):
+            if any(
+                one.k > 1 and s.start >= cut
+                for one, s in zip(design.effects, design.spans, strict=True)
+            ):
                 border[..., :width] = design.mixed(border[..., :width].T, self.factors, start=cut).T
             else:
-                border[..., :width] *= design.mixed(np.ones((width, 1, 1)), self.factors, start=cut).T
+                border[..., :width] *= design.mixed(
+                    np.ones((width, 1, 1)), self.factors, start=cut
+                ).T
             ties = slice(design.multipliers.start - cut, design.multipliers.stop - cut)
             border[:cut, :, ties] += design.prior_border[:cut, None, ties]
             border[cut:, :, :width] += design.prior_border[cut:, None]

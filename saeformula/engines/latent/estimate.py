@@ -10,12 +10,7 @@ import numpy as np
 
 from saeformula.engines.latent.information import VarianceError
 from saeformula.engines.latent.laplace import LaplaceLikelihood
-from saeformula.engines.latent.likelihood import (
-    Conditional,
-    LatentFit,
-    LatentLikelihood,
-    Responses,
-)
+from saeformula.engines.latent.likelihood import Conditional, LatentFit, LatentLikelihood, Responses
 from saeformula.engines.latent.normal import NormalLikelihood
 from saeformula.engines.latent.priors import Prior
 from saeformula.numerics.arrays import Array, blocks
@@ -112,7 +107,9 @@ class _Posterior:
         """Return the log density, and the means of σe² and σe⁴ given x."""
         estimate, likelihood = self.estimate, self.likelihood
         values, scale = self._integrand(x)
-        factors = [f * reach for f, reach in zip(likelihood.factors(x), estimate.reach, strict=True)]
+        factors = [
+            f * reach for f, reach in zip(likelihood.factors(x), estimate.reach, strict=True)
+        ]
         moving = likelihood.folded | (np.arange(likelihood.n_x) < likelihood.n_theta)
         if isinstance(likelihood, LaplaceLikelihood) and likelihood.counts.dispersed:
             # A row's own rate varies as it would under an effect of about this size.

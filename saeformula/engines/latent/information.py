@@ -85,7 +85,7 @@ class VarianceError:
         return np.concatenate(found, axis=-1)
 
     def along_axes(self) -> tuple[Array, Array]:
-        """Return moves (1 + 2A, J): none, and a step up and down each axis; and the steps per axis."""
+        """Return the moves none, up and down each axis, (1 + 2A, J), and the steps in an axis."""
         directions = self.axes[:, :-1]
         lengths = np.maximum(np.abs(directions).max(axis=1), 1e-6)
         steps = directions / lengths[:, None]

@@ -67,7 +67,9 @@ class CountData:
     def third(self, total: Array, eta: Array, tau: Array, curvature: Array) -> Array:
         """Return the slope in η of the last of `derivatives`, which is given."""
         if self.dispersed:
-            up, down = (self.derivatives(total, eta + s, tau)[2] for s in (_THIRD_STEP, -_THIRD_STEP))
+            up, down = (
+                self.derivatives(total, eta + s, tau)[2] for s in (_THIRD_STEP, -_THIRD_STEP)
+            )
             return (up - down) / (2 * _THIRD_STEP)
         return curvature * self.family.variance_slope(self.family.mean(eta + self.offset))
 
@@ -103,7 +105,9 @@ class LaplaceLikelihood(LatentLikelihood):
         self._first[design.n_random :] = guess
         _, slope, curvature = counts.derivatives(total[:, None], (x @ guess)[:, None], np.zeros(1))
         self._scores = design.rows.transposed(counts.weight * slope)[:, 0]
-        super().__init__(design, np.maximum(weight * curvature[:, 0], _LEAST_CURVATURE), counts.dispersed)
+        super().__init__(
+            design, np.maximum(weight * curvature[:, 0], _LEAST_CURVATURE), int(counts.dispersed)
+        )
         self.folded[self.n_theta :] = True
         self.dispersion_unit = 1 / float(np.median(size))
 
@@ -115,7 +119,9 @@ class LaplaceLikelihood(LatentLikelihood):
         """Return the beta-binomial's τ, (R,); zero for the other families."""
         return self.dispersion_unit * np.sinh(x[:, -1]) ** 2 * self.counts.dispersed
 
-    def mode(self, x: Array, total: Array, start: Array, push: Array, *, adjust: bool = False) -> Mode:
+    def mode(
+        self, x: Array, total: Array, start: Array, push: Array, *, adjust: bool = False
+    ) -> Mode:
         """Climb from the unknowns ``start`` (n, R), for the counts ``total`` (N, R or 1)."""
         design, counts, factors, tau = self.design, self.counts, self.factors(x), self.tau(x)
         constants, fixed = counts.constants(total), slice(design.n_random, None)
@@ -132,7 +138,10 @@ class LaplaceLikelihood(LatentLikelihood):
             return -counts.weight * third * (curvature > _LEAST_CURVATURE) / 2
 
         size = max(len(x), total.shape[1])
-        unknowns, push = np.broadcast_to(start, (design.n, size)), np.broadcast_to(push, (size, design.p))
+        unknowns, push = (
+            np.broadcast_to(start, (design.n, size)),
+            np.broadcast_to(push, (size, design.p)),
+        )
         x_factors = [np.broadcast_to(factor, (size, *factor.shape[1:])) for factor in factors]
         state, relax, change, last = evaluate(unknowns), np.ones(size), *np.full((2, size), np.inf)
         for _ in range(200):
@@ -161,7 +170,9 @@ class LaplaceLikelihood(LatentLikelihood):
                 step[:, worse] /= 2
             unknowns = unknowns + step
         value = value - (equations.log_det_random - self.prior_log_det) / 2
-        return Mode(unknowns, equations, np.where(gain < 1e-8, value, np.nan), push, bend, gain < 1e-8)
+        return Mode(
+            unknowns, equations, np.where(gain < 1e-8, value, np.nan), push, bend, gain < 1e-8
+        )
 
     def _start(self, start: LatentFit | None) -> tuple[Array, Array]:
         if start is None:
@@ -187,13 +198,17 @@ class LaplaceLikelihood(LatentLikelihood):
                 own, around = np.arange(len(near)) // others, np.empty(len(near))
                 for some in self.batches(len(near)):
                     at = own[some]
-                    around[some] = self.mode(near[some], total[:, at], top.unknowns[:, at], top.push[at]).value
+                    around[some] = self.mode(
+                        near[some], total[:, at], top.unknowns[:, at], top.push[at]
+                    ).value
                 found[part] = np.column_stack([top.value, around.reshape(-1, others)])
             return found
 
         return values
 
-    def integrand(self, data: Responses, start: LatentFit) -> Callable[[Array], tuple[Array, Array]]:
+    def integrand(
+        self, data: Responses, start: LatentFit
+    ) -> Callable[[Array], tuple[Array, Array]]:
         def values(x: Array) -> tuple[Array, Array]:
             found = np.empty(len(x))
             for part in self.batches(len(x)):
@@ -213,10 +228,14 @@ class LaplaceLikelihood(LatentLikelihood):
         top = self.mode(fit.x, data.y.T, fit.unknowns.T, fit.push * known_beta)
         equations = top.equations
         variances = (equations.variances if known_beta else equations.whole_variances)(rows)
-        shift = equations.natural(equations.solve(equations.standardised(rows.transposed(top.bend() * variances))))
+        shift = equations.natural(
+            equations.solve(equations.standardised(rows.transposed(top.bend() * variances)))
+        )
         if known_beta:
             shift -= np.einsum("nrp,pr->nr", equations.following, shift[self.design.n_random :])
-        return Conditional(equations, equations.natural(top.unknowns) + shift, np.ones(equations.size))
+        return Conditional(
+            equations, equations.natural(top.unknowns) + shift, np.ones(equations.size)
+        )
 
     def coefficient_cov(self, fit: LatentFit, data: Responses) -> Array:
         """Return Cov β̂ at known variances, (p, p), with the curvature of the determinant term.
@@ -243,7 +262,6 @@ class LaplaceLikelihood(LatentLikelihood):
 
     def first_guess(self, data: Responses) -> Array:
         return self.moment_guess(self._scores, 1.0)
-
 
     def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> Responses:
         counts, family = self.counts, self.counts.family

@@ -101,7 +101,9 @@ class LatentLikelihood(ABC):
     def factors(self, x: Array) -> list[Array]:
         """Return each effect's L, (R, k, k), in units of the errors' standard deviation."""
         found, start = [], 0
-        for effect, unit, (rows, columns) in zip(self.design.effects, self.units, self._lower, strict=True):
+        for effect, unit, (rows, columns) in zip(
+            self.design.effects, self.units, self._lower, strict=True
+        ):
             found.append(np.zeros((len(x), effect.k, effect.k)))
             found[-1][:, rows, columns] = np.sqrt(unit) * np.sinh(x[:, start : start + len(rows)])
             start += len(rows)
@@ -112,7 +114,7 @@ class LatentLikelihood(ABC):
         return [factor @ factor.swapaxes(1, 2) for factor in self.factors(x)]
 
     def upright(self, x: Array) -> Array:
-        """Return the same variances (R, J), with every column of L signed to a positive diagonal."""
+        """Return the same variances (R, J), with L's columns signed to a positive diagonal."""
         signs, start = np.where(self.folded, np.copysign(1.0, x), 1.0), 0
         for rows, columns in self._lower:
             own = signs[:, start : start + len(rows)]
@@ -157,7 +159,9 @@ class LatentLikelihood(ABC):
         """Return the effects' distribution at the variances of ``fit``."""
 
     @abstractmethod
-    def integrand(self, data: Responses, start: LatentFit) -> Callable[[Array], tuple[Array, Array]]:
+    def integrand(
+        self, data: Responses, start: LatentFit
+    ) -> Callable[[Array], tuple[Array, Array]]:
         """Return the function from x (G, J) to the likelihood with β integrated out, and σ̂e²."""
 
     @abstractmethod
@@ -173,7 +177,7 @@ class LatentLikelihood(ABC):
         return fit.unknowns[:, self.design.n_random :]
 
     def moment_guess(self, scores: Array, scale: float) -> Array:
-        """Guess x from the levels' sums of weighted residuals (n,), as if each effect were alone."""
+        """Guess x from the levels' sums of residuals (n,), as if each effect were alone."""
         guesses = []
         for span, unit in zip(self.design.spans, self.units, strict=True):
             seen = self.free[span] > 1e-9 * self.precisions[span].max()

@@ -7,16 +7,16 @@ spread follows the combination of the predictors that moves the target.
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from saeformula.engines.counts.rates import equal_tails
 from saeformula.engines.latent.likelihood import Conditional, LatentFit, Responses
 from saeformula.engines.latent.predictor import LatentBlup, LatentPredictor
-from saeformula.engines.latent.target import Combination, LatentTarget
+from saeformula.engines.latent.target import Combination
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.links import matching_normal, mean_and_slope, response_variance
 from saeformula.numerics.mixture import LocationMixture
@@ -31,8 +31,8 @@ class Summary:
     """The rest of K populations at R sets of parameters, each (K, R).
 
     Its mean response is ``rate``, and moves by ``slope`` with a combination of the predictors that
-    has the mean ``centre`` and the variance ``g1`` + ``g2``. ``noise`` is what the units' own errors
-    add to the target's variance.
+    has the mean ``centre`` and the variance ``g1`` + ``g2``. ``noise`` is what the units' own
+    errors add to the target's variance.
     """
 
     rate: Array
@@ -100,7 +100,7 @@ class LatentMeans(LatentPredictor):
         return np.where(self.target.rest_share > 0, self.target.rest_share, 1.0)[:, None]
 
     def _rest(self, values: Array) -> Array:
-        """Average the cells' ``values``. A census less its sample can leave the range by rounding."""
+        """Average the cells. A census less its sample can leave the range by rounding."""
         return np.clip(self.target.shares @ values / self._divisor, *self.support)
 
     def _whole(self, data: Responses, rest: Array) -> Array:
@@ -110,7 +110,6 @@ class LatentMeans(LatentPredictor):
     def predict(self, fit: LatentFit, data: Responses) -> Array:
         rates = self._cell_means(self.conditional(fit, data), self.kind)[0]
         return self._whole(data, self._rest(rates))
-
 
     @cached_property
     def _is_one_cell(self) -> Array:
@@ -144,7 +143,6 @@ class LatentMeans(LatentPredictor):
         noise = self.noise(fit, slope)
         return Summary(self._rest(rates), slope, own.values(given.mean), g1, g2, noise)
 
-
     def link_normal(self, own: Summary, variance: Array, *, noisy: bool) -> tuple[Array, Array]:
         """Return the mean and the variance of the normal whose h⁻¹ stands for each rest."""
         extra = noisy * own.noise / np.maximum(self._divisor * own.slope, 1e-150) ** 2
@@ -157,14 +155,9 @@ class LatentMeans(LatentPredictor):
         spread[mixed] = stretch**2 * variance[mixed] + extra[mixed]
         return mean, spread
 
-
-
-
-
-
-
-
-    def draw_rest(self, fit: LatentFit, unknowns: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw_rest(
+        self, fit: LatentFit, unknowns: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Return the mean of the other units given all effects, and of its slope, (K, R)."""
         cells, factors = self.target.cells, self.source.likelihood.factors(fit.x)
         fresh = cells.draw_fresh(factors, unknowns.shape[1], rng)
@@ -172,7 +165,9 @@ class LatentMeans(LatentPredictor):
         loose = fit.scale * cells.loose_variance(factors)
         rates, slopes = mean_and_slope(self.scale, *np.broadcast_arrays(eta, loose))
         slope = self.target.shares @ slopes / self._divisor
-        spread = np.sqrt(fit.scale * replace(cells, loose=self.target.loose).loose_variance(factors))
+        spread = np.sqrt(
+            fit.scale * replace(cells, loose=self.target.loose).loose_variance(factors)
+        )
         moved = slope * spread / self._divisor * rng.standard_normal(slope.shape)
         return np.clip(self._rest(rates) + moved, *self.support), slope
 
@@ -189,7 +184,7 @@ class LatentMeans(LatentPredictor):
 
 
 class PosteriorMeans(LatentMeans):
-    """The same with the variance parameters integrated out of its errors, or of its estimates too."""
+    """The same with the variances integrated out of its errors, or of its estimates too."""
 
     @cached_property
     def estimate(self) -> Array:
@@ -212,7 +207,9 @@ class PosteriorMeans(LatentMeans):
     def _terms(self) -> MseTerms:
         (weights, own), share = self._over_nodes, self.target.rest_share[:, None]
         link = own.g1 + own.g2
-        variance = share**2 * response_variance(self.scale, *self.link_normal(own, link, noisy=False))
+        variance = share**2 * response_variance(
+            self.scale, *self.link_normal(own, link, noisy=False)
+        )
         g2 = variance * own.g2 / np.where(link > 0, link, 1)
         gaps = self._whole(self.data, own.rate) - self.estimate
         return MseTerms((variance - g2 + own.noise) @ weights, g2 @ weights, weights @ gaps**2)
@@ -228,7 +225,9 @@ class PosteriorMeans(LatentMeans):
     def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         return self.mse_analytic(plan)[targets]
 
-    def distribution(self, weights: Array, own: Summary, link: Array, *, noisy: bool = True) -> MeanPosterior:
+    def distribution(
+        self, weights: Array, own: Summary, link: Array, *, noisy: bool = True
+    ) -> MeanPosterior:
         """Mix the targets' distributions, whose combinations have the variance ``link``."""
         (mean, variance), df = self.link_normal(own, link, noisy=noisy), self.source.error_df
         mixture = LocationMixture(weights, mean.T, np.sqrt(variance.T * (1 - 2 / df)), df)
@@ -242,13 +241,11 @@ class PosteriorMeans(LatentMeans):
         return self.distribution(weights, own, own.g1 + own.g2)
 
     def interval_posterior(self, alpha: float, plan: Plan) -> Bounds:
-        ends = (self.posterior.quantile(level) for level in (alpha / 2, 1 - alpha / 2))
-        return around(self.estimate, *ends, alpha)
+        return around(self.estimate, *equal_tails(self.posterior, alpha), alpha)
 
 
 class TransformedMeans(LatentMeans):
     """The same without a prior: the linear model's MSE and intervals, taken back by h⁻¹."""
-
 
     @cached_property
     def _linear(self) -> LatentBlup:
@@ -270,8 +267,8 @@ class TransformedMeans(LatentMeans):
         link, (centre, stretch) = self._linear.terms(), self._plug_in
         whole = response_variance(self.scale, centre, stretch**2 * link.second_order)
         gain = whole / link.second_order
-        parts = (gain * part for part in (link.g1, link.g2, link.g3, link.bias))
-        return MseTerms(*parts, n_bounded=link.n_bounded)
+        g1, g2, g3, bias = (gain * part for part in (link.g1, link.g2, link.g3, link.bias))
+        return MseTerms(g1, g2, g3, bias, n_bounded=link.n_bounded)
 
     def terms(self) -> MseTerms:
         return self._terms
@@ -281,7 +278,9 @@ class TransformedMeans(LatentMeans):
 
     def _taken_back(self, bounds: Bounds, alpha: float) -> Bounds:
         centre, stretch = self._plug_in
-        lower, upper = (self.scale.inverse(centre + stretch * (end - self._linear.estimate)) for end in bounds)
+        lower, upper = (
+            self.scale.inverse(centre + stretch * (end - self._linear.estimate)) for end in bounds
+        )
         return around(self.estimate, lower, upper, alpha)
 
     def interval_corrected(self, alpha: float, plan: Plan) -> Bounds:

@@ -40,7 +40,9 @@ class NormalLikelihood(LatentLikelihood):
         self.has_scale, self.restricted = has_scale, restricted
         x = design.rows.dense[:, -design.p :]
         # Sums of squares are taken about a first regression, or its mean would drown them.
-        self._origin = np.linalg.solve(self.first_gram.border[-design.p :, 0, -design.p :], (precision * response) @ x)
+        self._origin = np.linalg.solve(
+            self.first_gram.border[-design.p :, 0, -design.p :], (precision * response) @ x
+        )
         self._baseline = x @ self._origin
         self._log_precision = float(np.log(precision).sum())
 
@@ -77,7 +79,10 @@ class NormalLikelihood(LatentLikelihood):
         def evaluate(x: Array, owners: Array) -> Array:
             found = np.empty((3, len(x)))
             for part in self.batches(len(x)):
-                rows, weights = owners[part][: 1 if len(data.y) == 1 else None], self.weights(x[part])
+                rows, weights = (
+                    owners[part][: 1 if len(data.y) == 1 else None],
+                    self.weights(x[part]),
+                )
                 if fixed is None:
                     right, squares = self._sums(data.y[rows], weights)
                 else:
@@ -111,7 +116,9 @@ class NormalLikelihood(LatentLikelihood):
 
         return values
 
-    def integrand(self, data: Responses, start: LatentFit) -> Callable[[Array], tuple[Array, Array]]:
+    def integrand(
+        self, data: Responses, start: LatentFit
+    ) -> Callable[[Array], tuple[Array, Array]]:
         evaluate = self.pieces(data)
 
         def values(x: Array) -> tuple[Array, Array]:
@@ -143,7 +150,6 @@ class NormalLikelihood(LatentLikelihood):
     def first_guess(self, data: Responses) -> Array:
         right, squares = self._sums(data.y, self.precision[:, None])
         return self.moment_guess(right[:, 0], 0.8 * self.scale_of(squares, True)[0])
-
 
     def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> Responses:
         spread = np.sqrt(fit.scale / self.weights(fit.x))

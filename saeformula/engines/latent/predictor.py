@@ -92,7 +92,9 @@ class LatentBlup(LatentPredictor, Blup[Responses, LatentFit]):
         (data, unknowns), own = self.draw_sample(fit, size, rng), self.combination
         factors = self.source.likelihood.factors(fit.x)
         spread = np.sqrt(own.loose_variance(factors) + self.target.noise[:, None])
-        unseen = own.draw_fresh(factors, size, rng) + spread * rng.standard_normal((len(spread), size))
+        unseen = own.draw_fresh(factors, size, rng) + spread * rng.standard_normal(
+            (len(spread), size)
+        )
         seen = self.target.observed @ self.responses(data)
         return data, (seen + own.values(unknowns) + np.sqrt(fit.scale) * unseen).T
 
@@ -165,7 +167,9 @@ class LatentBlup(LatentPredictor, Blup[Responses, LatentFit]):
         """Return the standardised effects of each term whose levels are independent."""
         design, equations = self.source.likelihood.design, self.source.conditional.equations
         found: dict[str, list[Array]] = {}
-        for effect, span, factor in zip(design.effects, design.spans, equations.factors, strict=True):
+        for effect, span, factor in zip(
+            design.effects, design.spans, equations.factors, strict=True
+        ):
             if effect.codes is not None and effect.field is None:
                 own = sparse.eye_array(effect.size, design.n_grouped, k=span.start, format="csr")
                 loads = Loads(own, np.zeros((effect.size, design.n - design.n_grouped)))

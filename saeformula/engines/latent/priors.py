@@ -36,7 +36,8 @@ class Prior:
             raise OptionError(f"`priors` must be a dict, as {_EXAMPLE}.")
         if unknown := [name for name in given if name not in ("sigma", "phi")[: 1 + has_share]]:
             raise OptionError(
-                f"`priors` names {first_few(unknown)}. It takes 'sigma' and, with a bym2 term, 'phi'."
+                f"`priors` names {first_few(unknown)}. It takes 'sigma' and, with a bym2 term, "
+                "'phi'."
             )
         limit, chance = _pair(given.get("sigma", (largest, 0.01)), "sigma", np.inf)
         return cls(-np.log(chance) / limit, share=_pair(given.get("phi", (0.5, 2 / 3)), "phi", 1.0))
@@ -61,7 +62,7 @@ class Prior:
         factors: Sequence[Array],
         pairs: Mapping[int, Callable[[Array], Array]],
     ) -> tuple[Array, Array, float]:
-        """Return a, b and c, such that the ``factors`` over σe have a log density a − b·σe + c·log σe.
+        """Return a, b and c: the ``factors`` over σe have the log density a − b·σe + c·log σe.
 
         Each effect in ``pairs`` forms a BYM2 term with the one before it.
         """
@@ -73,7 +74,9 @@ class Prior:
             if j in pairs:
                 plain, spatial = np.maximum(np.abs(factors[j - 1][:, 0]), 1e-100), sizes
                 sizes = np.hypot(plain, spatial)
-                constant += (pairs[j]((spatial / sizes) ** 2) + np.log(plain * spatial / sizes**3))[:, 0]
+                constant += (pairs[j]((spatial / sizes) ** 2) + np.log(plain * spatial / sizes**3))[
+                    :, 0
+                ]
             constant += np.log(sizes) @ (self.shape - 1 - np.arange(sizes.shape[1]))
             total, count = total + sizes.sum(axis=1), count + sizes.shape[1]
         return constant, self.rate * total, self.shape * count
@@ -81,9 +84,9 @@ class Prior:
 
 def _pair(value: Any, name: str, most: float) -> tuple[float, float]:
     numbers = list(value) if isinstance(value, tuple | list) else []
-    if len(numbers) == 2 and all(isinstance(number, Real) for number in numbers):
-        if 0 < numbers[0] < most and 0 < numbers[1] < 1:
-            return float(numbers[0]), float(numbers[1])
+    is_pair = len(numbers) == 2 and all(isinstance(number, Real) for number in numbers)
+    if is_pair and 0 < numbers[0] < most and 0 < numbers[1] < 1:
+        return float(numbers[0]), float(numbers[1])
     meaning = "P(σ > U) = a" if name == "sigma" else "P(φ < U) = a and U < 1"
     raise OptionError(
         f"priors[{name!r}] must be (U, a), with {meaning}, U > 0 and 0 < a < 1; not {value!r}. "

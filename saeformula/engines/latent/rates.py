@@ -69,7 +69,9 @@ class LatentRates(PosteriorMeans):
         data, unknowns = self.draw_sample(fit, size, rng)
         rest, slope = self.draw_rest(fit, unknowns, rng)
         noise = self.noise(fit, slope) / self._divisor**2
-        trials = np.divide(self.family.variance(rest), noise, out=np.ones(rest.shape), where=noise > 0)
+        trials = np.divide(
+            self.family.variance(rest), noise, out=np.ones(rest.shape), where=noise > 0
+        )
         if isinstance(self.family, Binomial):
             trials = np.clip(np.round(trials), 1, 1e15)
         drawn = self.family.draw_totals(trials, rest, rng) / trials
@@ -87,11 +89,15 @@ class LatentRates(PosteriorMeans):
             return smooth
         mixture = self.distribution(weights, own, link, noisy=False).mixture
         centre = weights @ mixture.centres[:, rows]
-        unit = np.sqrt(weights @ (mixture.scales[:, rows] ** 2 + (mixture.centres[:, rows] - centre) ** 2))
+        unit = np.sqrt(
+            weights @ (mixture.scales[:, rows] ** 2 + (mixture.centres[:, rows] - centre) ** 2)
+        )
         edges = np.array([mixture.cdf(centre + unit * z, rows) for z in GRID[33:-33:6]]).T
         shares = np.diff(edges, axis=1, prepend=0, append=1)
         table = Tabulated(self.family, centre[:, None] + unit[:, None] * GRID[30:-29:6], shares)
-        counted = FinitePopulation(table, smooth.known[rows] * size[rows], rest_size[rows], size[rows])
+        counted = FinitePopulation(
+            table, smooth.known[rows] * size[rows], rest_size[rows], size[rows]
+        )
         return _PartlyCounted(smooth, rows, counted)
 
     @cached_property
@@ -110,11 +116,15 @@ class LatentRates(PosteriorMeans):
     def interval_direct(self, alpha: float, plan: Plan) -> Bounds:
         """Return the exact interval at the effective size (Korn and Graubard 1998)."""
         size = 1 / self.target.direct_variance
-        return self.family.exact_interval(np.round(self.direct(self.data)[0] * size, 9), np.round(size, 9), alpha)
+        return self.family.exact_interval(
+            np.round(self.direct(self.data)[0] * size, 9), np.round(size, 9), alpha
+        )
 
     def interval_from_mse(self, mse: Array, alpha: float) -> Bounds:
         """Return the interval of the conjugate distribution with mean θ̂ and variance ``mse``."""
-        return equal_tails(Matched(self.family, self.estimate, np.where(mse >= 0, mse, np.nan)), alpha)
+        return equal_tails(
+            Matched(self.family, self.estimate, np.where(mse >= 0, mse, np.nan)), alpha
+        )
 
     def linear_model(self) -> None:
         """Counts have none."""

@@ -40,14 +40,17 @@ class Combination:
         offset: Array,
     ) -> Combination:
         """Gather rows. A code from ``n_levels`` on is a new level, and -1 an unknown one."""
-        fresh, known, loose = [], [], np.zeros((len(x), len(codes)))
+        fresh, known, loose = list[list[sparse.csr_array]](), [], np.zeros((len(x), len(codes)))
         for j, (effect, own, given) in enumerate(zip(design.effects, codes, columns, strict=True)):
             new = np.flatnonzero(own >= effect.n_levels) if own is not None else np.arange(0)
             known.append(None if own is None else np.where(own < effect.n_levels, own, -1))
             fresh.append([])
             if own is not None:
                 loose[:, j] = own < 0
-                places, shape = (new, own[new] - effect.n_levels), (len(x), own.max() + 1 - effect.n_levels)
+                places, shape = (
+                    (new, own[new] - effect.n_levels),
+                    (len(x), own.max() + 1 - effect.n_levels),
+                )
                 for i in range(effect.k * bool(len(new))):
                     values = np.ones(len(new)) if given is None else given[new, i]
                     fresh[-1].append(sparse.csr_array((values, places), shape))

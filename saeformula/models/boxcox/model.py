@@ -14,7 +14,6 @@ from saeformula.engines.slopes.statistics import MixedDesign
 from saeformula.errors import DataError, EstimationError, OptionError, choose, count
 from saeformula.inputs.sample import Sample
 from saeformula.models.boxcox.predictor import BoxCoxPredictor, PowerRule, warn_beyond_range
-from saeformula.models.lmm import METHODS
 from saeformula.models.shared.slopes import (
     EffectCovariance,
     MixedResults,
@@ -109,7 +108,7 @@ class BoxCoxMixed(Model):
             The likelihood that estimates the variances. ``power="ml"`` always maximises the
             full likelihood, and ``method`` then applies at that power.
         """
-        method, sample = choose(method, METHODS, "method"), self._sample
+        method, sample = choose(method, ("reml", "ml"), "method"), self._sample
         estimator = MixedEstimator(self._design, restricted=method == "reml")
         power, rule = self._power, None
         if isinstance(power, str):

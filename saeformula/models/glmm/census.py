@@ -17,14 +17,16 @@ import pandas as pd
 from saeformula.engines.counts.families import Binomial, CountFamily
 from saeformula.engines.counts.marginal import CountRows
 from saeformula.errors import DataError, DataWarning, first_few, warn
-from saeformula.inputs import frames
 from saeformula.inputs.sample import Sample
-from saeformula.inputs.terms import complete_column
 from saeformula.models.glmm.predictor import Estimation, RateTarget
-from saeformula.models.shared.count_checks import is_fractional
-from saeformula.models.shared.count_census import BIN_WIDTH, bin_predictors, find_size_column, read_sizes
-from saeformula.numerics.quadrature import two_point_rule
+from saeformula.models.shared.count_census import (
+    BIN_WIDTH,
+    bin_predictors,
+    find_size_column,
+    read_sizes,
+)
 from saeformula.numerics.arrays import Array, group_sums
+from saeformula.numerics.quadrature import two_point_rule
 from saeformula.population import plausibility
 from saeformula.population.means import locate_areas, require_population_covers_sample
 from saeformula.population.reducer import Sums, UnitReader, Units, reduce_units
@@ -44,7 +46,6 @@ class _Binner:
     table: str
     basis: Array
     beta: Array
-
 
     def __call__(self, units: Units) -> Sums:
         batch, rows = units.frame, units.rows

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,16 +16,22 @@ from saeformula.inputs import checks
 from saeformula.inputs.sample import Level, Sample
 from saeformula.models.glmm.census import read_census
 from saeformula.models.glmm.predictor import Estimation, GlmmPredictor, RateTarget
+from saeformula.models.glmm.terms import NO_POPSIZE, CountTerms
+from saeformula.models.shared.count_census import VARYING_COVARIATES
 from saeformula.models.shared.count_checks import read_totals, require_finite_maximum
+from saeformula.models.shared.latent import fitting
+from saeformula.models.shared.latent.structure import Structure, refuse_unused_neighbors
 from saeformula.models.shared.rates import RateResults
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.inverses import invert_information
 from saeformula.numerics.linalg import orthonormal_basis
 from saeformula.numerics.targets import Rows
-from saeformula.population.means import Population, which_table
+from saeformula.population.means import Population
+from saeformula.population.reducer import Sums, UnitReader
 from saeformula.report.layout import Layout, area_layout
 from saeformula.results.model import Model
 from saeformula.results.prediction import AreaPrediction
+from saeformula.results.results import SAEResults
 from saeformula.uncertainty.record import FitRecord
 
 ZERO_VARIANCE = (
@@ -33,6 +39,12 @@ ZERO_VARIANCE = (
     "fit is valid, and the default intervals allow for a positive variance."
 )
 _REASONS = {"gaussian": "that is the nested error model, sae.ner"}
+
+
+def _family_name(options: Mapping[str, Any]) -> str:
+    name = options["family"]
+    name = "betabinomial" if str(name).lower() in ("beta-binomial", "beta_binomial") else name
+    return choose(name, [*COUNT_FAMILIES, "betabinomial"], "family", _REASONS)
 
 
 def _with_sizes(layout: Layout, predictor: GlmmPredictor) -> Layout:
@@ -46,6 +58,7 @@ class GeneralizedLinearMixed(Model):
 
     _title = "Generalised linear mixed"
     _level = "area"
+    _has_terms = True
 
     @classmethod
     def from_formula(
@@ -56,6 +69,8 @@ class GeneralizedLinearMixed(Model):
         family: str = "poisson",
         size: Any = None,
         missing: str = "drop",
+        weights: Any = None,
+        neighbors: Any = None,
     ) -> Self:
         """The Poisson log-linear or binomial logistic model with a normal area effect.
 
@@ -66,16 +81,23 @@ class GeneralizedLinearMixed(Model):
         Parameters
         ----------
         formula : str
-            ``"count ~ x | area"`` or ``"count ~ x + (1 | area)"``.
+            ``"count ~ x | area"`` or ``"count ~ x + (1 | area)"``. It may have any random terms. A
+            binomial response may be ``cbind(yes, no)``, or two labels of which the second counts.
         data : table
             With one row per area, the results keep the rows' order, and a row whose response is
             missing is an unsampled area. With more, they are sorted by label.
-        family : {"poisson", "binomial"}
+        family : {"poisson", "binomial", "betabinomial"}
+            The last gives a row the variance nμ(1 − μ)[1 + (n − 1)d], as for a sampled cluster.
         size : str, array or Series, optional
             The exposure or the number of trials; 1 by default. The estimates are per unit of it.
             Give a column name if a census is to have the same column.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+        weights : str, array or Series, optional
+            Survey weights. They multiply the rows' log-likelihoods, rescaled in each area to its
+            effective sample size.
+        neighbors : optional
+            For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
         """
         return cls._from_table(locals())
 
@@ -85,20 +107,33 @@ class GeneralizedLinearMixed(Model):
         named = pd.DataFrame(dict(enumerate(np.asarray(c, dtype=object) for c in area_columns)))
         return "unit" if named.size and named.dropna().duplicated().any() else "area"
 
+    @classmethod
+    def _row_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        return {**super()._row_options(options), "binary": _family_name(options) != "poisson"}
+
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)
-        family = COUNT_FAMILIES[choose(options["family"], COUNT_FAMILIES, "family", _REASONS)]
-        self._family = family
+        self._family_name = _family_name(options)
+        self._family = family = COUNT_FAMILIES[self._family_name.removeprefix("beta")]
         self._total, self._size = read_totals(sample, family)
         n_areas = len(np.unique(sample.codes[sample.sampled]))
         checks.require_areas(n_areas, 2, "Estimating sigma2_v", "Check the area column")
         self._basis = orthonormal_basis(checks.full_rank_factor(sample))
         require_finite_maximum(sample, family, self._total, self._size, self._basis)
+        self._terms = None
+        if sample.design.random or "weights" in sample.numbers or self._family_name != family.name:
+            self._terms = self._laplace(options["neighbors"])
+        else:
+            refuse_unused_neighbors(options["neighbors"])
+
+    def _laplace(self, neighbors: Any = None) -> CountTerms:
+        structure, dispersed = Structure(self._sample, neighbors), self.family == "betabinomial"
+        return CountTerms(structure, self._family, self._total, self._size, dispersed)
 
     @property
     def family(self) -> str:
         """The name of the sampling distribution."""
-        return self._family.name
+        return self._family_name
 
     def _merged(self) -> tuple[CountRows, Array]:
         """Pool the rows of an area that have the same covariates, and append an empty area."""
@@ -112,9 +147,22 @@ class GeneralizedLinearMixed(Model):
             self._family, rows.exog @ self._basis, rows.offset, size, codes, m + 1
         ), total
 
-    def fit(self, method: str = "ml") -> GlmmResults:
-        """Estimate β and σv² by maximum likelihood, the only ``method``."""
-        choose(method, ["ml"], "method")
+    def fit(self, method: str = "ml", *, priors: Any = None) -> SAEResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : {"ml", "hb"}
+            Maximum likelihood, or hierarchical Bayes. One plain, unweighted term is integrated by
+            quadrature under ``ml``, and anything else by Laplace's method.
+        priors : dict, optional
+            For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
+            standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
+        """
+        method = choose(method, ["ml", "hb"], "method")
+        fitting.refuse_unused_priors(method, priors)
+        if self._terms or method == "hb":
+            return (self._terms or self._laplace()).fit(self, method, priors)
         estimation = Estimation(*self._merged())
         cells, m = estimation.cells, len(self._sample.areas)
         whole = estimation.area_size[cells.codes]
@@ -168,6 +216,7 @@ class GlmmResults(RateResults):
     """
 
     _predictor: GlmmPredictor
+    _has_units = True
 
     def _predict_rows(self, rows: Rows, position: Array) -> Array:
         estimation, model = self._predictor.estimation, self.model
@@ -190,50 +239,28 @@ class GlmmResults(RateResults):
         layout = area_layout(self._sample, areas, target.position)
         return self._prediction(predictor, _with_sizes(layout, predictor))
 
-    def get_prediction(
-        self,
-        means: Any = None,
-        popsize: Any = None,
-        census: Any = None,
-        nonsample: Any = None,
-        *,
-        pop_weights: Any = None,
-    ) -> AreaPrediction:
-        """Estimate the rates of a population's areas, unsampled ones included.
-
-        Parameters
-        ----------
-        means : table, optional
-            One row of covariates per area, if they are constant within areas. The target is
-            h(x'β + v).
-        popsize
-            Not used: a population's size comes with ``census``.
-        census : table or path, optional
-            Every unit of the population, or groups of like units with the column ``size``. The
-            target is the realised rate: the area's whole count over its whole size.
-        nonsample : table or path, optional
-            The same, but only the units outside the sample.
-        pop_weights : str, array or Series, optional
-            The number of like rows that each row of those two stands for.
-        """
-        table, source = which_table(means, popsize, census, nonsample, pop_weights)
+    def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
         estimation = self._predictor.estimation
-        if table in ("census", "nonsample"):
+        if table != "means":
             areas, target = read_census(
-                self._sample, estimation, self.model._basis, source, table, pop_weights
+                self._sample, estimation, self.model._basis, source, table, weights
             )
             return self._aimed_at(target, areas)
         if popsize is not None:
-            raise OptionError(
-                "This model takes no `popsize`. Pass the table as census=, with each row's "
-                "population as `pop_weights`."
-            )
-        if table and len(estimation.cells.codes) > estimation.cells.n_areas:
-            raise OptionError(
-                "The covariates vary within areas, and the rate at their mean is not the mean "
-                "rate. Pass the units, or groups of like units, as census=."
-            )
-        return super().get_prediction(means)
+            raise OptionError(NO_POPSIZE)
+        if len(estimation.cells.codes) > estimation.cells.n_areas:
+            raise OptionError(VARYING_COVARIATES)
+        return super()._predict_table(table, source, None, None)
+
+    def _population_sizes(self, areas: AreaPrediction, listed: Array, table: str) -> Array:
+        predictor: Any = areas._predictor
+        return predictor.sample_size + predictor.target.rest_size
+
+    def _predict_parts(self, reader: UnitReader, source: Any, sums: Sums) -> AreaPrediction:
+        """Parts of areas share their effects, which the engine for several terms keeps track of."""
+        predictor, _, targets = self.model._laplace().predictor("ml", None, self.vcomp.iloc[0])
+        target, layout = targets.from_units(reader.table, source, reader.weights, reader.by)
+        return self._prediction(predictor.at(target), layout)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         nodes = self._predictor.estimation.n_nodes

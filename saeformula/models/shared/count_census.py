@@ -15,10 +15,14 @@ from saeformula.models.shared.count_checks import is_fractional
 from saeformula.numerics.arrays import Array
 
 BIN_WIDTH = 0.25
+VARYING_COVARIATES = (
+    "The covariates vary within areas, and the rate at their mean is not the mean rate. Pass the "
+    "units, or groups of like units, as census=."
+)
 
 
 def find_size_column(sample: Sample, table: str) -> str | None:
-    """Return the column of a census that holds its rows' sizes. After ``cbind`` a row is one trial."""
+    """Return the column that holds the rows' sizes. After ``cbind`` a row is one trial."""
     if not sample.design.area_columns:
         raise DataError(f"`{table}` needs an area column. Name it in the formula: 'y ~ x | area'.")
     paired = sample.formula and successes_and_failures(parse_formula(sample.formula).response)

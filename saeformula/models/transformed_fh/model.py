@@ -9,11 +9,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from saeformula.engines.latent.means import PosteriorMeans, TransformedMeans
 from saeformula.engines.oneway.areas import AREA_METHODS, AreaStatistics
 from saeformula.engines.oneway.record import record_fit
-from saeformula.errors import DataError, MethodWarning, NotAvailableError, choose, warn
+from saeformula.errors import DataError, MethodWarning, NotAvailableError, OptionError, choose, warn
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
+from saeformula.models.shared.latent import fitting
+from saeformula.models.shared.latent.record import Recorder
+from saeformula.models.shared.latent.results import LatentResults
+from saeformula.models.shared.latent.structure import Structure, refuse_unused_neighbors
+from saeformula.models.shared.latent.targets import Targets
 from saeformula.models.transformed_fh.power import (
     LARGEST_POWER,
     PowerPredictor,
@@ -33,8 +39,12 @@ from saeformula.uncertainty.resampling import Plan
 
 _NO_SUCH_METHOD = {
     "obp": "it minimises a squared error on the transformed scale, not on the response's",
-    "hb": "use predictor='hb', which integrates over the coefficients",
 }
+_SCALE_NOTES = (
+    "Coefficients and variances are on the transformed scale.",
+    "The sampling variances belong to this scale, so the likelihood and AIC compare only with fits "
+    "under the same transform.",
+)
 METHODS = tuple(name for name in AREA_METHODS if name not in _NO_SUCH_METHOD)
 
 
@@ -43,6 +53,7 @@ class TransformedFayHerriot(Model):
 
     _title = "Transformed Fay-Herriot"
     _level = "area"
+    _has_terms = True
 
     @classmethod
     def from_formula(
@@ -56,6 +67,7 @@ class TransformedFayHerriot(Model):
         size: Any = None,
         predictor: str = "hb",
         missing: str = "drop",
+        neighbors: Any = None,
     ) -> Self:
         """The Fay-Herriot model for transformed direct estimates (Slud and Maiti 2006).
 
@@ -67,6 +79,7 @@ class TransformedFayHerriot(Model):
         ----------
         formula : str
             ``"y ~ x | area"``, with y not transformed. An offset is on the transformed scale.
+            It may have any random terms, as in `fh`.
         data : table
             A row whose response is missing is an unsampled area.
         vardir : str, array or Series
@@ -82,6 +95,8 @@ class TransformedFayHerriot(Model):
             or g1 (``eb``). ``naive`` is h⁻¹ of the EBLUP, which is biased.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+        neighbors : optional
+            For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
         """
         return cls._from_table(locals())
 
@@ -103,12 +118,18 @@ class TransformedFayHerriot(Model):
             logged = replace(sample, endog=self._transform.forward(sample.endog))
             self._variances = checks.sampling_variances(logged)
         checks.full_rank_factor(sample)
+        self._structure = None
+        if sample.design.random:
+            self._structure = Structure(sample, options["neighbors"])
+        else:
+            refuse_unused_neighbors(options.get("neighbors"))
 
-    def _at_power(self, method: str, anchor: float, power: float) -> TransformedPredictor:
-        """Fit at ``power``. The delta method is applied at the power ``anchor``.
+    def _on_scale(self, anchor: float, power: float) -> tuple[Scale, Array, Array]:
+        """Return the scale, the rows' variances on it, and the direct estimates' standard errors.
 
-        Its variances depend on y, so they may not follow the power area by area: the likelihood
-        would reward a power that makes some of them tiny. They follow only the common scale.
+        The delta method is applied at the power ``anchor``. Its variances depend on y, so they may
+        not follow the power area by area: the likelihood would reward a power that makes some of
+        them tiny. They follow only the common scale.
         """
         sample, scale = self._sample, Scale(self._transform, power)
         y, variances = sample.endog[sample.sampled], self._variances.copy()
@@ -122,19 +143,55 @@ class TransformedFayHerriot(Model):
                 # At 0 and 1 the delta method sees no error, so take Jeffreys' estimate there.
                 y = np.where(y % 1 == 0, (y + 2 * given) / (1 + 4 * given), y)
             errors = np.sqrt(given) / np.exp(scale.log_jacobian(y))
-        statistics = AreaStatistics(sample, scale.forward(sample.endog), variances)
+        return scale, variances, errors
+
+    def _at_power(self, method: str, anchor: float, power: float) -> TransformedPredictor:
+        scale, variances, errors = self._on_scale(anchor, power)
+        statistics = AreaStatistics(self._sample, scale.forward(self._sample.endog), variances)
         return TransformedPredictor(statistics.predictor(method), scale, self._kind, errors)
 
-    def fit(self, method: str = "reml") -> TransformedResults:
+    def _fit_terms(self, structure: Structure, method: str, priors: Any) -> SAEResults:
+        if self._transform.has_power or (method == "hb" and self._kind != "hb"):
+            option = (
+                "transform='dual'" if self._transform.has_power else f"predictor={self._kind!r}"
+            )
+            raise OptionError(
+                f"{option} goes with one plain random term, and not with fit('hb'). Leave it out."
+            )
+        (scale, variances, errors), rows = self._on_scale(0.0, 0.0), structure.sampled
+        direct, largest = self.endog[rows], 1.0 if self._transform.name == "logit" else None
+        estimate, _ = fitting.estimate_normal(
+            structure, scale.forward(direct), variances[rows], method, priors, largest
+        )
+        targets = Targets(structure, estimate, direct, np.ones(len(direct)), errors**2)
+        (target, layout), kind = (
+            targets.default(),
+            PosteriorMeans if method == "hb" else TransformedMeans,
+        )
+        predictor = kind(estimate, target, structure.rows.offset, scale, self._kind)
+        record = (
+            Recorder(structure, estimate).record(method, _SCALE_NOTES).transformed(scale, direct, 0)
+        )
+        return TransformedTermsResults(self, record, predictor, layout, targets)
+
+    def fit(self, method: str = "reml", *, priors: Any = None) -> SAEResults:
         """Estimate the model.
 
         Parameters
         ----------
         method : str
-            How σv² is estimated: any method of `FayHerriot.fit` but ``obp`` and ``hb``. The power
-            of ``dual`` is estimated first, from the likelihood.
+            How σv² is estimated: any method of `FayHerriot.fit` but ``obp``. The power of
+            ``dual`` is estimated first, from the likelihood. With several terms there are
+            ``reml``, ``ml`` and ``hb``.
+        priors : dict, optional
+            For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
+            standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
         """
         method = choose(method, METHODS, "method", _NO_SUCH_METHOD)
+        fitting.refuse_unused_priors(method, priors)
+        if self._structure or method == "hb":
+            structure = self._structure or Structure(self._sample, None)
+            return self._fit_terms(structure, fitting.choose_method(method, METHODS), priors)
         if self._transform.has_power:
             least = self.exog.shape[1] + 2
             direct = self.endog[self._sample.sampled]
@@ -155,11 +212,7 @@ class TransformedFayHerriot(Model):
         """Record the linear fit, with the likelihood of y in place of that of h(y)."""
         powers, direct = int(self._transform.has_power), self.endog[self._sample.sampled]
         record = record_fit(predictor.base, method).transformed(predictor.scale, direct, powers)
-        notes = [
-            "Coefficients and sigma2_v are on the transformed scale.",
-            "The sampling variances belong to this scale, so the likelihood and AIC compare only "
-            "with fits under the same transform.",
-        ]
+        notes = list(_SCALE_NOTES)
         if powers:
             notes.append("The standard errors of the coefficients take the power as known.")
         if predictor.scale.power == LARGEST_POWER:
@@ -251,6 +304,14 @@ class TransformedResults(TransformedPrediction, SAEResults):
         if isinstance(self._predictor, PowerPredictor):
             table.loc["power"] = [self.power, self._predictor.power_se]
         return table
+
+
+class TransformedTermsResults(TransformedPrediction, LatentResults):
+    """The results of `TransformedFayHerriot` with several random terms, or under ``hb``."""
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        facts = [("Transform", self.model._transform.name), ("Predictor", self.model._kind)]
+        return [*facts, *super()._summary_facts()]
 
 
 transformed_fh = TransformedFayHerriot.from_formula

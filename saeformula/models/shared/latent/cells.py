@@ -43,11 +43,15 @@ class LevelCells:
 
     def __getitem__(self, cells: Array) -> LevelCells:
         codes = [own[cells] for own in self.codes]
-        return LevelCells(self.domain[cells], codes, self.rows[cells], self.mass[cells], self.spread[cells])
+        return LevelCells(
+            self.domain[cells], codes, self.rows[cells], self.mass[cells], self.spread[cells]
+        )
 
     def less(self, other: LevelCells) -> LevelCells:
         """Take the units of ``other`` out, by adding them with a negative size."""
-        rows = Rows.split(np.vstack([self.rows.table(), other.rows.table()]), self.rows.exog.shape[1])
+        rows = Rows.split(
+            np.vstack([self.rows.table(), other.rows.table()]), self.rows.exog.shape[1]
+        )
         codes = [np.concatenate(pair) for pair in zip(self.codes, other.codes, strict=True)]
         mass, spread = np.append(self.mass, -other.mass), np.append(self.spread, -other.spread)
         return LevelCells(np.append(self.domain, other.domain), codes, rows, mass, spread)
@@ -57,15 +61,17 @@ def absent_groupings(structure: Structure, source: Any, table: str) -> list[int]
     """Return the clusters whose column a population lacks, and refuse any other such factor."""
     present, terms = batches.column_names(source, table), structure.terms
     absent = [k for k, one in enumerate(terms.groupings) if not set(one.columns) <= set(present)]
-    absent = [k for k in absent if terms.groupings[k].columns != structure.sample.design.area_columns]
+    absent = [
+        k for k in absent if terms.groupings[k].columns != structure.sample.design.area_columns
+    ]
     for number in absent:
         one = terms.groupings[number]
         if one.slopes or number not in structure.clusters():
             lacking = first_few(name for name in one.columns if name not in present)
             raise DataError(
-                f"`{table}` has no column {lacking}, and the effects of {one.name!r} do not average "
-                "out within an area. Add the column; for a table of cells pass census= with "
-                "`pop_weights`."
+                f"`{table}` has no column {lacking}, and the effects of {one.name!r} do not "
+                "average out within an area. Add the column; for a table of cells pass census= "
+                "with `pop_weights`."
             )
     return absent
 
@@ -90,21 +96,36 @@ def reduced_design(structure: Structure, absent: Sequence[int], keep_variance: b
     kept = [number for number in range(len(terms.groupings)) if number not in absent]
     groupings, slopes = (tuple(part[k] for k in kept) for part in (terms.groupings, terms.slopes))
     terms = replace(terms, groupings=groupings, slopes=slopes)
-    return replace(design, random=terms if keep_variance else replace(terms, variance=None, variance_offset=None))
+    return replace(
+        design,
+        random=terms if keep_variance else replace(terms, variance=None, variance_offset=None),
+    )
 
 
 def without_variance(structure: Structure, rows: Rows) -> Rows:
     """Cut the columns of a variance function off the rows, whose other columns come first."""
-    width = sum(len(part.names) for part in replace(structure.terms, variance=None, variance_offset=None).parts)
-    return replace(rows, slopes=rows.slopes[:, :width] if width and rows.slopes is not None else None)
+    width = sum(
+        len(part.names)
+        for part in replace(structure.terms, variance=None, variance_offset=None).parts
+    )
+    return replace(
+        rows, slopes=rows.slopes[:, :width] if width and rows.slopes is not None else None
+    )
 
 
-def read_levels(design: Design, structure_terms: Sequence[tuple[Any, ...]], frame: pd.DataFrame, table: str) -> list[Coded]:
+def read_levels(
+    design: Design, structure_terms: Sequence[tuple[Any, ...]], frame: pd.DataFrame, table: str
+) -> list[Coded]:
     """Code the rows by each grouping, given by its columns."""
-    return [read_labels(frame, own, table) if own else design.areas(frame, table) for own in structure_terms]
+    return [
+        read_labels(frame, own, table) if own else design.areas(frame, table)
+        for own in structure_terms
+    ]
 
 
-def place_levels(structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str) -> list[Array]:
+def place_levels(
+    structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str
+) -> list[Array]:
     """Turn the labels of the groupings that are present into codes for all of them."""
     codes, remaining = [], iter(found)
     for number, grouping in enumerate(structure.terms.groupings):
@@ -124,22 +145,32 @@ def place_levels(structure: Structure, found: Sequence[Coded], absent: Sequence[
     return codes
 
 
-def question_levels(structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str) -> None:
+def question_levels(
+    structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str
+) -> None:
     """Warn of fitted levels that a whole population lacks, which points to other labels."""
     present = [number for number in range(len(structure.levels)) if number not in absent]
     for number, (_, names) in zip(present, found, strict=True):
         grouping, levels = structure.terms.groupings[number], structure.levels[number]
         places = find_labels(names, levels)
-        lacking, n_sampled = np.setdiff1d(np.arange(len(levels)), places), structure.codes[number].max() + 1
+        lacking, n_sampled = (
+            np.setdiff1d(np.arange(len(levels)), places),
+            structure.codes[number].max() + 1,
+        )
         if len(unmapped := lacking[lacking >= n_sampled]):
             warn(
                 f"`neighbors` names {labels.with_near_matches(levels[unmapped], names)}, which "
-                f"neither the sample nor `{table}` has. They stay in the map. Check their spelling.",
+                f"neither the sample nor `{table}` has. They stay in the map. Check their "
+                "spelling.",
                 DataWarning,
             )
         lacking = lacking[lacking < n_sampled]
         is_area = grouping.columns == structure.sample.design.area_columns
-        if not is_area and len(lacking) > (n_sampled / 2 if table == "nonsample" else 0) and (places < 0).any():
+        if (
+            not is_area
+            and len(lacking) > (n_sampled / 2 if table == "nonsample" else 0)
+            and (places < 0).any()
+        ):
             warn(
                 f"`{table}` lacks {count(len(lacking), 'sampled level')} of {grouping.name!r}: "
                 f"{labels.with_near_matches(levels[lacking], names[places < 0])}. Its own other "
@@ -172,7 +203,9 @@ class CellSums:
         others = [own for own in self.groupings if own != self.design.area_columns]
         found = iter(read_levels(self.design, others, frame, self.table))
         axes = [units.domain, units.area]
-        axes += [units.area if own == self.design.area_columns else next(found) for own in self.groupings]
+        axes += [
+            units.area if own == self.design.area_columns else next(found) for own in self.groupings
+        ]
         mass, ones = units.weights, np.ones(len(frame))
         leading = [ones, ones if self.error_variance is None else self.error_variance(units.rows)]
         if self.family is not None and self.predictor is not None and self.slope_scales is not None:
@@ -181,7 +214,9 @@ class CellSums:
             slopes = (values * self.slope_scales)[:, self.slope_scales > 0]
             axes += [pd.Index(own).factorize() for own in (bins, *np.floor(slopes.T / _SLOPE_STEP))]
             mass, leading = mass * size, [ones, size - 1, d, d * d, d * d * d]
-        return Sums.of(axes, partial(group_sums, np.column_stack([*leading, values]) * mass[:, None]))
+        return Sums.of(
+            axes, partial(group_sums, np.column_stack([*leading, values]) * mass[:, None])
+        )
 
     def cells(self, sums: Sums, codes: list[Array], n_exog: int) -> LevelCells:
         """Turn the sums into cells. For counts a bin gives the two points of its Gauss rule."""
@@ -193,7 +228,10 @@ class CellSums:
             return cells
         axis = 2 + len(self.groupings)
         points, shares = two_point_rule(means[:, 2:5])
-        points += BIN_WIDTH * sums.labels[axis].to_numpy()[sums.codes[axis]] - rows.table() @ self.predictor
+        points += (
+            BIN_WIDTH * sums.labels[axis].to_numpy()[sums.codes[axis]]
+            - rows.table() @ self.predictor
+        )
         side, source = np.nonzero(shares * mass > 0)
         cells, share = cells[source], shares[side, source]
         rows = replace(cells.rows, offset=cells.rows.offset + points[side, source])

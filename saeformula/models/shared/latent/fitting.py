@@ -43,18 +43,26 @@ def refuse_unused_priors(method: str, priors: Any) -> None:
 
 
 def estimate_with(
-    structure: Structure, likelihood: LatentLikelihood, response: Array, method: str, priors: Any, largest: float
+    structure: Structure,
+    likelihood: LatentLikelihood,
+    response: Array,
+    method: str,
+    priors: Any,
+    largest: float,
+    x: Array | None = None,
 ) -> LatentEstimate:
-    """Maximise. Under ``hb``, P(σ > ``largest``) = 0.01 unless ``priors`` say otherwise."""
+    """Maximise, unless ``x`` is given. The default prior has P(σ > ``largest``) = 0.01."""
     refuse_unused_priors(method, priors)
     prior = Prior.read(priors, largest, bool(structure.bym2)) if method == "hb" else _WEAK_PRIOR
     design, data = structure.design, Responses(response[None])
-    weight = likelihood.first_gram.border[-design.p :, 0, -design.p :].trace() / design.p * design.n_rows
+    weight = (
+        likelihood.first_gram.border[-design.p :, 0, -design.p :].trace() / design.p * design.n_rows
+    )
     reach = [
         np.sqrt(likelihood.free[span].sum() / weight) if effect.codes is None else 1.0
         for effect, span in zip(design.effects, design.spans, strict=True)
     ]
-    fit = likelihood.estimate(data)
+    fit = likelihood.estimate(data) if x is None else likelihood.at(x, data, None)
     return LatentEstimate(likelihood, data, fit, prior, reach, structure.bym2, method == "hb")
 
 
@@ -65,7 +73,9 @@ def _error_model(structure: Structure) -> tuple[ErrorModel, Array, Array]:
     centre, basis = columns.mean(axis=0), np.eye(0)
     if names:
         factor = triangular_factor(np.column_stack([np.ones(len(offset)), columns]))
-        checks.require_full_rank(factor, ["Intercept", *(f"{name} (of `variance`)" for name in names)])
+        checks.require_full_rank(
+            factor, ["Intercept", *(f"{name} (of `variance`)" for name in names)]
+        )
         basis = orthonormal_basis(factor[1:, 1:]) * np.sqrt(len(offset))
     return ErrorModel(names, centre, basis), (columns - centre) @ basis, np.exp(-offset)
 
@@ -96,13 +106,16 @@ def estimate_normal(
     if variances is None and estimate.fit.scale[0] < 1e-7 * spread**2 * precision.min():
         raise DataError(
             f"Nothing is left of {structure.sample.endog_name!r} once the random terms are fitted, "
-            "so sigma2_e cannot be estimated. For a response that is constant in each area use sae.fh."
+            "so sigma2_e cannot be estimated. For a response that is constant in each area use "
+            "sae.fh."
         )
     return estimate, errors
 
 
-def fit_normal(model: Model, structure: Structure, variances: Array | None, method: str, priors: Any) -> LatentResults:
-    """Fit the sample's own response. ``variances`` has a value for each row of an area-level table."""
+def fit_normal(
+    model: Model, structure: Structure, variances: Array | None, method: str, priors: Any
+) -> LatentResults:
+    """Fit the sample's own response, with an area-level table's ``variances`` or none."""
     response = structure.sample.endog[structure.sampled]
     known = None if variances is None else variances[structure.sampled]
     estimate, errors = estimate_normal(structure, response, known, method, priors)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,15 @@ from saeformula.models.shared.latent.structure import Structure
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.covariance import psd_factor
 from saeformula.numerics.inverses import invert_information
-from saeformula.numerics.stencil import STEP, uphill
+from saeformula.numerics.stencil import differences, stencil
 from saeformula.uncertainty.record import FitRecord
 
 Named = dict[str, Array]
-_POSTERIOR_NOTE = "Coefficients and variance components are posterior means and standard deviations."
+# β is found anew at each point of this stencil, and less exactly than the search's own needs.
+_WIDE_STEP = 0.02
+_POSTERIOR_NOTE = (
+    "Coefficients and variance components are posterior means and standard deviations."
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,9 @@ class Recorder:
         """Name R values of the variances, from the effects' ``ratios`` and the last coordinates."""
         structure, found = self.structure, dict[str, Array]()
         effects = structure.design.effects
-        for j, (effect, source, ratio) in enumerate(zip(effects, structure.sources, ratios, strict=True)):
+        for j, (effect, source, ratio) in enumerate(
+            zip(effects, structure.sources, ratios, strict=True)
+        ):
             name = "v" if len(effects) == 1 and effect.field is None else effect.name
             matrix = ratio if source.basis is None else source.basis @ ratio @ source.basis.T
             if source.basis is not None and len(source.names) == 1:
@@ -58,13 +65,15 @@ class Recorder:
                 name = f"icar({name})"
             for a, slope in enumerate(source.names):
                 found[f"sigma2_{name}" + f"[{slope}]" * (slope != "Intercept")] = matrix[:, a, a]
-            for a, b in zip(*np.triu_indices(effect.k, 1), strict=True):
+            for a, b in combinations(range(effect.k), 2):
                 found[f"cov_{name}[{source.names[a]}, {source.names[b]}]"] = matrix[:, a, b]
         likelihood = self.estimate.likelihood
         if self.errors is not None:
             slopes = extras @ self.errors.basis.T
             found["sigma2_e"] = scale * np.exp(-slopes @ self.errors.centre)
-            found.update(zip((f"log_variance[{z}]" for z in self.errors.names), slopes.T, strict=True))
+            found.update(
+                zip((f"log_variance[{z}]" for z in self.errors.names), slopes.T, strict=True)
+            )
         elif isinstance(likelihood, LaplaceLikelihood) and likelihood.counts.dispersed:
             found["dispersion"] = likelihood.tau(extras) / (1 + likelihood.tau(extras))
         return found
@@ -73,11 +82,15 @@ class Recorder:
         likelihood = self.estimate.likelihood
         return self.named(likelihood.covariances(x), x[:, likelihood.n_theta :], scale)
 
-    def _normal(self, likelihood: NormalLikelihood) -> tuple[Array, dict[str, float], dict[str, Any]]:
+    def _normal(
+        self, likelihood: NormalLikelihood
+    ) -> tuple[Array, dict[str, float], dict[str, Any]]:
         estimate, error = self.estimate, self.estimate.error
         fit, given, scale = estimate.fit, estimate.conditional, estimate.fit.scale
         moves, lengths = error.along_axes()
-        moved = self.named(error.covariances(moves), error.extras(moves), np.repeat(scale, len(moves)))
+        moved = self.named(
+            error.covariances(moves), error.extras(moves), np.repeat(scale, len(moves))
+        )
         errors = {}
         for name, values in moved.items():
             grows = name.startswith(("sigma2", "cov"))
@@ -85,56 +98,80 @@ class Recorder:
             errors[name] = float(np.linalg.norm(slopes))
         pieces = list(likelihood.pieces(estimate.data)(fit.x, np.zeros(1, dtype=int)))
         full, restricted = (float(likelihood.loglike(pieces, scale, r)[0]) for r in (False, True))
-        # The hat matrix's trace is p, plus the slope of the log determinant in the log of all ratios.
+        # The hat matrix's trace is p plus the log determinant's slope in the log of all ratios.
         weights, stretch = likelihood.weights(fit.x), np.exp([5e-5, -5e-5])[:, None, None]
-        both = Equations(likelihood.design, likelihood.gram(weights), [stretch * f for f in given.equations.factors])
+        both = Equations(
+            likelihood.design,
+            likelihood.gram(weights),
+            [stretch * f for f in given.equations.factors],
+        )
         trace = likelihood.design.p - np.diff(both.log_det_random + both.log_det_fixed)[0] / 2e-4
         resid = estimate.data.y.T - likelihood.design.rows.times(given.mean)
         deviance = (np.log(2 * np.pi * scale / weights) + weights * resid**2 / scale).sum()
         facts = {
             "full_llf": full,
-            "restricted_llf": restricted if likelihood.restricted and not estimate.is_bayes else None,
+            "restricted_llf": restricted
+            if likelihood.restricted and not estimate.is_bayes
+            else None,
             "caic": float(deviance + 2 * (trace + likelihood.has_scale + likelihood.logs.shape[1])),
         }
         return scale * given.equations.covariance[0], errors, facts
 
-    def _laplace(self, likelihood: LaplaceLikelihood) -> tuple[Array, dict[str, float], dict[str, Any]]:
+    def _laplace(
+        self, likelihood: LaplaceLikelihood
+    ) -> tuple[Array, dict[str, float], dict[str, Any]]:
         """Take the errors from the curvature of the likelihood, with zero variances held there."""
         fit, data, k = self.estimate.fit, self.estimate.data, likelihood.n_x
-        top = uphill(likelihood.surface(data, fit)(fit.x, np.zeros(1, dtype=int)), k)
+        points, cut = fit.x + _WIDE_STEP * stencil(k), likelihood.design.n_random
+        values, betas = np.empty(len(points)), np.empty((len(points), likelihood.design.p))
+        for part in likelihood.batches(len(points)):
+            top = likelihood.mode(points[part], data.y.T, fit.unknowns.T, fit.push, adjust=True)
+            values[part], betas[part] = top.value, top.unknowns[cut:].T
         free = np.flatnonzero(fit.x[0])
-        axes = np.zeros((max(len(free), 1), k))
+        information = -differences(values[None], k)[1][0][np.ix_(free, free)]
+        axes = np.zeros((len(free), k))
         if len(free):
-            axes[:, free] = psd_factor(invert_information(top.information[0][np.ix_(free, free)])[0]).T
-        x = fit.x + STEP * np.vstack([0 * axes[:1], axes])
-        moved = self._at(x, np.ones(len(x)))
-        errors = {name: float(np.linalg.norm(v[1:] - v[0]) / STEP) or np.nan for name, v in moved.items()}
-        drift = np.vstack([likelihood.coefficients(likelihood.at(row[None], data, fit)) for row in x[1:]])
-        drift = (drift - likelihood.coefficients(fit)) / STEP
-        cov = likelihood.coefficient_cov(fit, data) + drift.T @ drift
-        return cov, errors, {"full_llf": float(top.value[0])}
+            axes[:, free] = psd_factor(invert_information(information)[0]).T
+
+        def spread(found: Array) -> Array:
+            return axes @ (found[1 : k + 1] - found[k + 1 : 2 * k + 1]) / 2
+
+        moved = self._at(points, np.ones(len(points))).items()
+        errors = {name: float(np.linalg.norm(spread(own))) or np.nan for name, own in moved}
+        cov = likelihood.coefficient_cov(fit, data) + spread(betas).T @ spread(betas)
+        return cov, errors, {"full_llf": float(values[0])}
 
     def _posterior(self) -> tuple[Array, Array, dict[str, tuple[float, float]]]:
         estimate, nodes = self.estimate, self.estimate.nodes
         variances, cut = {}, self.structure.design.n_random
         for name, values in self._at(nodes.x, nodes.scale).items():
             mean, grows = nodes.weights @ values, name.startswith(("sigma2", "cov"))
-            square = nodes.weights @ (values**2 * (nodes.scale_squared / nodes.scale**2 if grows else 1))
-            variances[name] = mean, np.sqrt(max(square - mean**2, 0))
+            square = nodes.weights @ (
+                values**2 * (nodes.scale_squared / nodes.scale**2 if grows else 1)
+            )
+            variances[name] = float(mean), np.sqrt(max(square - mean**2, 0))
         parts = [
             (weights, given.mean[cut:].T, given.scale[:, None, None] * given.equations.covariance)
             for weights, _, given in estimate.conditionals(0)
         ]
         weights, betas, covs = (np.concatenate(part) for part in zip(*parts, strict=True))
         beta = weights @ betas
-        return beta, np.tensordot(weights, covs, 1) + (betas - beta).T * weights @ (betas - beta), variances
+        return (
+            beta,
+            np.tensordot(weights, covs, 1) + (betas - beta).T * weights @ (betas - beta),
+            variances,
+        )
 
     def _boundary(self, values: Named) -> str | None:
-        zero = [name for name, v in values.items() if v[0] == 0 and name.startswith(("sigma2", "disp"))]
+        zero = [
+            name for name, v in values.items() if v[0] == 0 and name.startswith(("sigma2", "disp"))
+        ]
         ends = [
             f"{name} = {v[0]:g}"
             for name, v in values.items()
-            if name.startswith("phi_") and v[0] in (0, 1) and name.replace("phi", "sigma2", 1) not in zero
+            if name.startswith("phi_")
+            and v[0] in (0, 1)
+            and name.replace("phi", "sigma2", 1) not in zero
         ]
         factors = self.estimate.likelihood.factors(self.estimate.fit.x)
         singular = [
@@ -145,8 +182,8 @@ class Recorder:
         if not (found := [f"{name} = 0" for name in zero] + ends + singular):
             return None
         return (
-            f"The fit is at the edge of its range: {'; '.join(found)}. It is valid, and the default "
-            "intervals allow for other values. fit('hb') keeps every term in the estimates."
+            f"The fit is at the edge of its range: {'; '.join(found)}. It is valid, and the "
+            "default intervals allow for other values. fit('hb') keeps every term in the estimates."
         )
 
     def record(self, method: str, notes: Sequence[str]) -> FitRecord:
@@ -160,8 +197,12 @@ class Recorder:
             cov, errors, facts = self._laplace(likelihood)
         beta = likelihood.coefficients(fit)[0]
         variances = {name: (value[0], errors[name]) for name, value in values.items()}
-        facts.update(boundary=self._boundary(values), notes=tuple(notes), random_effects=np.zeros(0))
+        facts.update(
+            boundary=self._boundary(values), notes=tuple(notes), random_effects=np.zeros(0)
+        )
         if estimate.is_bayes:
             beta, cov, variances = self._posterior()
             facts.update(boundary=None, notes=(*notes, _POSTERIOR_NOTE))
-        return FitRecord.of(method, self.structure.basis, beta, cov, variances, fit.converged[0], **facts)
+        return FitRecord.of(
+            method, self.structure.basis, beta, cov, variances, fit.converged[0], **facts
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 from saeformula.engines.latent.design import Loads
 from saeformula.engines.latent.predictor import LatentPredictor
 from saeformula.inputs import frames
+from saeformula.inputs.random_terms import Smooth
 from saeformula.models.shared.latent.targets import Targets
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.targets import Rows
@@ -29,7 +30,14 @@ class LatentResults(SAEResults):
     _predictor: LatentPredictor
     _targets: Targets
 
-    def __init__(self, model: Model, record: FitRecord, predictor: LatentPredictor, layout: Layout, targets: Targets) -> None:
+    def __init__(
+        self,
+        model: Model,
+        record: FitRecord,
+        predictor: LatentPredictor,
+        layout: Layout,
+        targets: Targets,
+    ) -> None:
         vars(self).update(_targets=targets)
         super().__init__(model, record, predictor, layout)
 
@@ -41,7 +49,11 @@ class LatentResults(SAEResults):
             centre = loads.times(given.equations.natural(source.fit.unknowns.T))
             return centre[:, 0], np.sqrt(given.scale * given.equations.whole_variances(loads))[:, 0]
         parts = [
-            (weights[None], loads.times(given.mean), given.scale * given.equations.whole_variances(loads))
+            (
+                weights[None],
+                loads.times(given.mean),
+                given.scale * given.equations.whole_variances(loads),
+            )
             for weights, _, given in source.conditionals(len(loads.dense))
         ]
         (weights,), means, variances = (np.hstack(part) for part in zip(*parts, strict=True))
@@ -69,14 +81,20 @@ class LatentResults(SAEResults):
             columns.update({f"effect{suffix}": found[0], f"se{suffix}": found[1]})
         return pd.DataFrame(columns, levels.copy())
 
-    def _of_smooth(self, smooth: Any) -> pd.DataFrame:
+    def _of_smooth(self, smooth: Smooth) -> pd.DataFrame:
         """Return the curve with its straight line, less its mean over the sample."""
         structure, x = self._targets.structure, np.linspace(*smooth.ends, _CURVE_POINTS)
         own, span = structure.rows, structure.terms.span(smooth)
         assert own.slopes is not None
-        exog, slopes = np.zeros((len(x), own.exog.shape[1])), np.zeros((len(x), own.slopes.shape[1]))
+        exog, slopes = (
+            np.zeros((len(x), own.exog.shape[1])),
+            np.zeros((len(x), own.slopes.shape[1])),
+        )
         slopes[:, span] = smooth.basis(x) - own.slopes[:, span].mean(axis=0)
-        for line in np.flatnonzero((self._sample.rows.exog.min(axis=0) == x[0]) & (self._sample.rows.exog.max(axis=0) == x[-1])):
+        for line in np.flatnonzero(
+            (self._sample.rows.exog.min(axis=0) == x[0])
+            & (self._sample.rows.exog.max(axis=0) == x[-1])
+        ):
             if np.array_equal(smooth.basis(own.exog[:50, line]), own.slopes[:50, span]):
                 exog[:, line] = x - own.exog[:, line].mean()
         unknown = [np.full(len(x), -1)] * len(structure.levels)
@@ -98,7 +116,9 @@ class LatentResults(SAEResults):
 
     def _area_term(self) -> str:
         columns = self._sample.design.area_columns
-        return next(one.name for one in self._targets.structure.terms.groupings if one.columns == columns)
+        return next(
+            one.name for one in self._targets.structure.terms.groupings if one.columns == columns
+        )
 
     @property
     def random_effects(self) -> Any:
@@ -112,7 +132,11 @@ class LatentResults(SAEResults):
     def cov_re(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients of the areas' own term."""
         name, vcomp, effects = self._area_term(), self._record.vcomp, self.random_effects
-        name = "v" if len(self._targets.structure.sources) == 1 and f"sigma2_{name}" not in vcomp else name
+        name = (
+            "v"
+            if len(self._targets.structure.sources) == 1 and f"sigma2_{name}" not in vcomp
+            else name
+        )
         slopes = list(effects.columns) if effects.ndim == 2 else ["Intercept"]
 
         def entry(a: str, b: str) -> float:
@@ -144,10 +168,12 @@ class LatentResults(SAEResults):
 
     def _regression_fit(self) -> Array:
         rows = self._sample.rows
-        return self._at_rows([np.full(len(rows.offset), -1)] * len(self._targets.structure.levels), rows)
+        return self._at_rows(
+            [np.full(len(rows.offset), -1)] * len(self._targets.structure.levels), rows
+        )
 
-    def _unit_residuals(self) -> Array | None:
-        return None
+    def _unit_residuals(self) -> None:
+        """The predictor gives them, with every term taken out."""
 
     def _predict_table(self, table: str, source: Any, popsize: Any, weights: Any) -> AreaPrediction:
         if table != "means":
@@ -155,12 +181,17 @@ class LatentResults(SAEResults):
         target, layout = self._targets.from_means(source, popsize)
         return self._prediction(self._predictor.at(target), layout)
 
-    def _predict_domains(self, table: str, source: Any, weights: Any, by: tuple[Any, ...]) -> AreaPrediction:
+    def _predict_domains(
+        self, table: str, source: Any, weights: Any, by: tuple[Any, ...]
+    ) -> AreaPrediction:
         target, layout = self._targets.from_units(table, source, weights, by)
         return self._prediction(self._predictor.at(target), layout)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         structure = self._targets.structure
-        levels = {one.name: structure.codes[k][structure.sampled] for k, one in enumerate(structure.terms.groupings)}
+        levels = {
+            one.name: structure.codes[k][structure.sampled]
+            for k, one in enumerate(structure.terms.groupings)
+        }
         others = {name: own for name, own in levels.items() if name != self._area_term()}
         return [(f"Levels of {name}", f"{len(np.unique(own)):,}") for name, own in others.items()]

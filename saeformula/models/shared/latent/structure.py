@@ -62,7 +62,9 @@ def error_logs(terms: RandomTerms, rows: Rows) -> tuple[Array, Array]:
     if terms.variance is None or rows.slopes is None:
         return np.zeros((size, 0)), np.zeros(size)
     offset = terms.variance_offset
-    columns = rows.slopes[:, terms.span(terms.variance)][:, np.array(terms.variance.names) != "Intercept"]
+    columns = rows.slopes[:, terms.span(terms.variance)][
+        :, np.array(terms.variance.names) != "Intercept"
+    ]
     return columns, np.zeros(size) if offset is None else rows.slopes[:, terms.span(offset)][:, 0]
 
 
@@ -81,7 +83,9 @@ class Structure:
 
     def __init__(self, sample: Sample, neighbors: Any) -> None:
         design, self.sample = sample.design, sample
-        self.terms = design.random or RandomTerms((Grouping(design.area_columns),), (design.slopes,))
+        self.terms = design.random or RandomTerms(
+            (Grouping(design.area_columns),), (design.slopes,)
+        )
         groups = sample.groups or [(sample.codes, sample.areas)]
         self.codes, self.levels = [own for own, _ in groups], [levels for _, levels in groups]
         self.basis = orthonormal_basis(checks.full_rank_factor(sample))
@@ -94,7 +98,9 @@ class Structure:
         for smooth in self.terms.smooths:
             source = Source(None, self.terms.span(smooth))
             self.sources.append(source)
-            self._effects.append(Effect(smooth.name, len(smooth.names), None, source.columns(self.rows)))
+            self._effects.append(
+                Effect(smooth.name, len(smooth.names), None, source.columns(self.rows))
+            )
         self._refuse_twins()
         self.design = LatentDesign(self._effects, self.rows.exog @ self.basis)
 
@@ -105,11 +111,17 @@ class Structure:
         elif isinstance(neighbors, Mapping) and set(neighbors) == set(names):
             return dict(neighbors)
         elif len(names) > 1:
-            raise OptionError(f"Give `neighbors` as a dict with a map for each of {first_few(names)}.")
+            raise OptionError(
+                f"Give `neighbors` as a dict with a map for each of {first_few(names)}."
+            )
         return dict.fromkeys(names, neighbors)
 
     def _add_grouping(self, number: int, grouping: Grouping, neighbors: Any) -> None:
-        codes, slopes, name = self.codes[number][self.sampled], self.terms.slopes[number], grouping.name
+        codes, slopes, name = (
+            self.codes[number][self.sampled],
+            self.terms.slopes[number],
+            grouping.name,
+        )
         if codes.min() == codes.max():
             raise DataError(
                 f"The factor {name!r} has a single level in the rows with a response, "
@@ -126,7 +138,9 @@ class Structure:
         for source in sources:
             own = field if len(self._effects) + 1 not in self.bym2 else None
             self.sources.append(source)
-            self._effects.append(Effect(name, len(self.levels[number]), codes, source.columns(self.rows), own))
+            self._effects.append(
+                Effect(name, len(self.levels[number]), codes, source.columns(self.rows), own)
+            )
 
     def _slope_sources(self, number: int, slopes: Any, correlated: bool) -> list[Source]:
         """Scale the columns, and make correlated ones orthogonal, so that units do not matter."""
@@ -150,7 +164,9 @@ class Structure:
         if len(found.others):
             self.levels[number] = levels.append(found.others.set_names(levels.names))
         weights, links = found.standardised, found.matrix.sign()
-        uneven = np.abs(weights.data * np.repeat(np.diff(weights.indptr), np.diff(weights.indptr)) - 1)
+        uneven = np.abs(
+            weights.data * np.repeat(np.diff(weights.indptr), np.diff(weights.indptr)) - 1
+        )
         if uneven.max() > 0.05 or (links != links.T).nnz:
             warn(
                 "A bym2 or icar term asks only which areas adjoin. `neighbors` has unequal weights "
@@ -169,11 +185,17 @@ class Structure:
                 continue
             if (first.field is None) != (second.field is None):
                 continue
-            sizes = {np.count_nonzero(np.bincount(one.codes)) for one in (first, second) if one.codes is not None}
+            sizes = {
+                np.count_nonzero(np.bincount(one.codes))
+                for one in (first, second)
+                if one.codes is not None
+            }
             if len(sizes) > 1 or not is_nested(first, second):
                 continue
             ones = np.ones((len(first.codes), 1))
-            both = np.hstack([ones if one.columns is None else one.columns for one in (first, second)])
+            both = np.hstack(
+                [ones if one.columns is None else one.columns for one in (first, second)]
+            )
             if first_dependency(triangular_factor(both)) is not None:
                 written = [self.written(j) for j in (a, b)]
                 raise FormulaError(
@@ -188,25 +210,33 @@ class Structure:
         if number is None:
             return self._effects[effect].name
         one = self.terms.groupings[number]
-        return f"({one.slopes or 1} | {one.name})" if one.kind == "plain" else f"{one.kind}({one.name})"
+        return (
+            f"({one.slopes or 1} | {one.name})"
+            if one.kind == "plain"
+            else f"{one.kind}({one.name})"
+        )
 
     def require_identified(self, likelihood: LatentLikelihood, *, has_own_errors: bool) -> None:
         """Refuse an effect that the fixed terms take up, or that the units' errors do."""
         for j, (effect, span) in enumerate(zip(self._effects, self.design.spans, strict=True)):
-            free, whole = (v[span].reshape(effect.k, -1).sum(axis=1) for v in (likelihood.free, likelihood.precisions))
+            free, whole = (
+                v[span].reshape(effect.k, -1).sum(axis=1)
+                for v in (likelihood.free, likelihood.precisions)
+            )
             if (free <= 1e-10 * whole).any():
                 raise DataError(
-                    f"The fixed terms leave nothing for {self.written(j)} to explain. Name a factor "
-                    "either among the fixed terms or as a random one, and keep knots inside the data."
+                    f"The fixed terms leave nothing for {self.written(j)} to explain. Name a "
+                    "factor either among the fixed terms or as a random one, and keep knots inside "
+                    "the data."
                 )
             is_intercept = effect.field is None and "Intercept" in self.sources[j].names
-            if has_own_errors and is_intercept and effect.codes is not None:
-                if np.bincount(effect.codes).max() == 1:
-                    raise DataError(
-                        f"Every level of {effect.name!r} has one unit, so {self.written(j)} cannot "
-                        "be told from the units' own errors. Leave the term out; for one row per "
-                        "area use sae.fh."
-                    )
+            fullest = 0 if effect.codes is None else np.bincount(effect.codes).max()
+            if has_own_errors and is_intercept and fullest == 1:
+                raise DataError(
+                    f"Every level of {effect.name!r} has one unit, so {self.written(j)} cannot be "
+                    "told from the units' own errors. Leave the term out; for one row per area use "
+                    "sae.fh."
+                )
 
     def combination(self, codes: Sequence[Array], rows: Rows) -> Combination:
         """Return the linear predictors of ``rows`` with these ``codes`` of each grouping."""
@@ -220,16 +250,17 @@ class Structure:
         area = Effect("", len(sample.areas), sample.codes)
         inside = [
             number
-            for number, (one, levels) in enumerate(zip(self.terms.groupings, self.levels, strict=True))
+            for number, (one, levels) in enumerate(
+                zip(self.terms.groupings, self.levels, strict=True)
+            )
             if one.kind == "plain"
             and len(levels) > area.n_levels
             and is_nested(Effect("", len(levels), self.codes[number]), area)
         ]
         return sorted(inside, key=lambda number: len(self.levels[number]))
 
-
     def level_codes(self, number: int, found: pd.Index, table: str) -> Array:
-        """Place the distinct labels ``found`` among a grouping's levels, and new ones after those."""
+        """Place the labels ``found`` among a grouping's levels, and new ones after those."""
         codes = match_labels(found, self.levels[number], table)
         codes[codes < 0] = len(self.levels[number]) + np.arange((codes < 0).sum())
         return codes

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saeformula.engines.counts.families import Binomial, CountFamily
+from saeformula.engines.counts.families import CountFamily
 from saeformula.engines.latent.estimate import LatentEstimate
 from saeformula.engines.latent.target import LatentTarget
 from saeformula.errors import DataError, DataWarning, OptionError, first_few, warn
-from saeformula.inputs import frames, labels
-from saeformula.inputs.sample import Sample
+from saeformula.inputs import frames
 from saeformula.inputs.random_terms import RandomTerms
-from saeformula.models.shared.count_census import find_size_column
+from saeformula.inputs.sample import Sample
+from saeformula.models.shared.count_census import VARYING_COVARIATES, find_size_column
 from saeformula.models.shared.latent import cells as reading
 from saeformula.models.shared.latent.cells import CellSums, LevelCells
 from saeformula.models.shared.latent.record import ErrorModel
 from saeformula.models.shared.latent.structure import Structure, error_logs
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.targets import Rows, at_positions
-from saeformula.population import batches, plausibility
+from saeformula.population import batches
 from saeformula.population.domains import place_sample, question_census
 from saeformula.population.means import read_population, require_population_covers_sample
 from saeformula.population.reducer import UnitReader, reduce_units
@@ -94,7 +94,9 @@ class Targets:
         excess = between - within * (len(np.unique(cluster)) - len(np.unique(area)))
         return within, max(excess, 0) / free if free > 1e-9 else 0.0
 
-    def _direct(self, domain: Array, n_domains: int, of_population: bool) -> tuple[sparse.csr_array, Array]:
+    def _direct(
+        self, domain: Array, n_domains: int, of_population: bool
+    ) -> tuple[sparse.csr_array, Array]:
         """Return the direct estimates' weights on the responses or counts, and their variances."""
         weights = np.ones(len(domain)) if self.weights is None else self.weights
         matrix = _by_domain(domain, weights, n_domains)
@@ -113,11 +115,18 @@ class Targets:
                 variance *= within
         return matrix, np.where(totals > 0, variance, np.nan)
 
-    def _target(self, cells: LevelCells, unit_domain: Array, size: Array, seen: Array | None, of_population: bool = True) -> LatentTarget:
+    def _target(
+        self,
+        cells: LevelCells,
+        unit_domain: Array,
+        size: Array,
+        seen: Array | None,
+        of_population: bool = True,
+    ) -> LatentTarget:
         """Average ``cells`` over domains of ``size``. The units ``seen`` make them finite."""
         structure, n_domains, is_finite = self.structure, len(size), seen is not None
         direct, variance = self._direct(unit_domain, n_domains, of_population)
-        seen_domain = np.where(seen if is_finite else False, unit_domain, -1)
+        seen_domain = np.where(False if seen is None else seen, unit_domain, -1)
         rest, spread = (group_sums(v, cells.domain, n_domains) for v in (cells.mass, cells.spread))
         rest = np.where(rest > 1e-9 * size, rest, 0.0)
         shares = _by_domain(cells.domain, cells.mass * ((rest > 0) / size)[cells.domain], n_domains)
@@ -128,7 +137,10 @@ class Targets:
             if number is not None and (cells.codes[number] < 0).all():
                 sizes = np.bincount(self._own_cells.codes[number], self.size)
                 loose[:, j] = per_unit * rest * np.minimum(sizes @ sizes / sizes.sum(), rest)
-        is_dispersed = self.family is not None and self.estimate.likelihood.n_x > self.estimate.likelihood.n_theta
+        is_dispersed = (
+            self.family is not None
+            and self.estimate.likelihood.n_x > self.estimate.likelihood.n_theta
+        )
         return LatentTarget(
             cells=structure.combination(cells.codes, cells.rows),
             shares=shares,
@@ -141,7 +153,9 @@ class Targets:
             size=size if is_finite else np.full(n_domains, np.inf),
         )
 
-    def of_rows(self, codes: list[Array], rows: Rows, position: Array | None = None) -> LatentTarget:
+    def of_rows(
+        self, codes: list[Array], rows: Rows, position: Array | None = None
+    ) -> LatentTarget:
         """Return a target for each row. ``position`` finds the rows among the sample's areas."""
         own, ones = np.arange(len(rows.offset)), np.ones(len(rows.offset))
         places = np.full(len(self.structure.sample.areas), -1)
@@ -156,9 +170,13 @@ class Targets:
         own = np.arange(len(sample.areas))
         layout = area_layout(sample, sample.areas, own)
         if sample.level == "area":
-            return self.of_rows(self.structure.codes, sample.rows, own), self._sized(layout, cells.domain)
+            return self.of_rows(self.structure.codes, sample.rows, own), self._sized(
+                layout, cells.domain
+            )
         cells = cells if self.weights is None else replace(cells, mass=cells.mass * self.weights)
-        target = self._target(cells, cells.domain, np.bincount(cells.domain, cells.mass), None, False)
+        target = self._target(
+            cells, cells.domain, np.bincount(cells.domain, cells.mass), None, False
+        )
         return target, self._sized(layout, cells.domain)
 
     def _sized(self, layout: Layout, unit_domain: Array) -> Layout:
@@ -175,11 +193,15 @@ class Targets:
         return replace(sample, design=design, rows=reading.without_variance(structure, sample.rows))
 
     def _columns(self, absent: list[int]) -> list[tuple[Any, ...]]:
-        return [one.columns for k, one in enumerate(self.structure.terms.groupings) if k not in absent]
+        return [
+            one.columns for k, one in enumerate(self.structure.terms.groupings) if k not in absent
+        ]
 
     def levels_of(self, frame: pd.DataFrame, table: str, absent: list[int]) -> list[Array]:
         """Return the codes of a table's rows for each grouping."""
-        found = reading.read_levels(self.structure.sample.design, self._columns(absent), frame, table)
+        found = reading.read_levels(
+            self.structure.sample.design, self._columns(absent), frame, table
+        )
         return reading.place_levels(self.structure, found, absent, table)
 
     def from_means(self, source: Any, popsize: Any) -> tuple[LatentTarget, Layout]:
@@ -187,12 +209,9 @@ class Targets:
         structure, frame = self.structure, frames.as_frame(source, "means")
         sample, absent = structure.sample, reading.absent_groupings(structure, frame, "means")
         own, design = self._own_cells, sample.design
-        if sample.level == "unit" and self.family is not None:
-            if len(np.unique(np.column_stack([own.domain, own.rows.table()]), axis=0)) > len(sample.areas):
-                raise OptionError(
-                    "The covariates vary within areas, and the rate at their mean is not the mean "
-                    "rate. Pass the units, or groups of like units, as census=."
-                )
+        designs = np.column_stack([own.domain, own.rows.table()])
+        if self.family is not None and len(np.unique(designs, axis=0)) > len(sample.areas):
+            raise OptionError(VARYING_COVARIATES)
         if cut := [k for k in structure.clusters() if k not in absent]:
             raise DataError(
                 f"`means` has one row per area, so it cannot name levels of "
@@ -202,9 +221,15 @@ class Targets:
         reading.warn_of_absent(structure, absent, "means")
         population = read_population(self.plain_sample(absent), "means", frame, popsize)
         found, areas = population.target, population.areas
-        frame = pd.DataFrame(frame).set_axis(design.areas(frame, "means")[1]) if design.area_columns else frame
+        frame = (
+            pd.DataFrame(frame).set_axis(design.areas(frame, "means")[1])
+            if design.area_columns
+            else frame
+        )
         order = frame.index.get_indexer(areas)
-        codes = [one[order] for one in self.levels_of(frames.as_frame(source, "means"), "means", absent)]
+        codes = [
+            one[order] for one in self.levels_of(frames.as_frame(source, "means"), "means", absent)
+        ]
         layout = replace(area_layout(sample, areas, found.position), source=pd.DataFrame(frame))
         places = np.full(len(sample.areas), -1)
         places[found.position[found.position >= 0]] = np.flatnonzero(found.position >= 0)
@@ -216,7 +241,9 @@ class Targets:
         size, unit_domain = rest + at_positions(sample.counts, found.position), places[own.domain]
         return self._target(cells, unit_domain, size, unit_domain >= 0), layout
 
-    def _summariser(self, reader: UnitReader, absent: list[int], size_column: str | None) -> CellSums:
+    def _summariser(
+        self, reader: UnitReader, absent: list[int], size_column: str | None
+    ) -> CellSums:
         structure, rows = self.structure, self._own_cells.rows
         width, p = rows[:1].table().shape[1], rows.exog.shape[1]
         has_variance = reader.design.random and reader.design.random.variance is not None
@@ -227,32 +254,48 @@ class Targets:
         given, design = self.estimate.conditional, structure.design
         predictor, scales = np.zeros((2, width))
         predictor[: p + 1] = np.append(structure.basis @ given.mean[design.n_random :, 0], 1.0)
-        for source, span, (factor,) in zip(structure.sources, design.spans, given.equations.factors, strict=True):
+        for source, span, (factor,) in zip(
+            structure.sources, design.spans, given.equations.factors, strict=True
+        ):
             if source.span is not None and source.basis is None:
                 predictor[p + 1 :][source.span] = given.mean[span, 0]
             elif source.span is not None:
                 scales[p + 1 :][source.span] += np.linalg.norm(source.basis @ factor, axis=1)
-        return replace(sums, family=self.family, size_column=size_column, predictor=predictor, slope_scales=scales)
+        return replace(
+            sums,
+            family=self.family,
+            size_column=size_column,
+            predictor=predictor,
+            slope_scales=scales,
+        )
 
-    def from_units(self, table: str, source: Any, weights: Any, by: tuple[Any, ...]) -> tuple[LatentTarget, Layout]:
+    def from_units(
+        self, table: str, source: Any, weights: Any, by: tuple[Any, ...]
+    ) -> tuple[LatentTarget, Layout]:
         """Read a ``census`` or ``nonsample``, and report by the columns ``by`` or by area."""
         structure, own, sample = self.structure, self._own_cells, self.structure.sample
         size_column = find_size_column(sample, table) if self.family else None
-        reader, source = UnitReader.open(sample, source, table, weights, by, (size_column,) * bool(size_column))
+        reader, source = UnitReader.open(
+            sample, source, table, weights, by, (size_column,) * bool(size_column)
+        )
         absent = reading.absent_groupings(structure, source, table)
         has_variance = self._has_variance_columns(source, table)
         reader = replace(reader, design=reading.reduced_design(structure, absent, has_variance))
         summarise = self._summariser(reader, absent, size_column)
         sums = reduce_units(reader, source, summarise)
         found = list(zip(sums.codes, sums.labels, strict=True))[2 : 2 + len(summarise.groupings)]
-        cells = summarise.cells(sums, reading.place_levels(structure, found, absent, table), own.rows.exog.shape[1])
+        cells = summarise.cells(
+            sums, reading.place_levels(structure, found, absent, table), own.rows.exog.shape[1]
+        )
         if not has_variance:
             cells = replace(cells, spread=cells.mass * own.spread.mean())
         width = summarise.width if self.size.max() == 1 and not size_column else None
         position = question_census(self.plain_sample(absent), reader, source, sums, width)
         reading.warn_of_absent(structure, absent, table)
         reading.question_levels(structure, found, absent, table)
-        unit_domain, seen = (part[structure.sampled] for part in place_sample(sample, reader, sums, position))
+        unit_domain, seen = (
+            part[structure.sampled] for part in place_sample(sample, reader, sums, position)
+        )
         domains, size = sums.labels[0], sums.by(0)[:, 0]
         n = _by_domain(np.where(seen, unit_domain, -1), self.size, len(domains)).sum(axis=1)
         size = size + n if table == "nonsample" else np.where(np.abs(size - n) < 1e-9 * n, n, size)
@@ -269,11 +312,13 @@ class Targets:
 
     def _has_variance_columns(self, source: Any, table: str) -> bool:
         terms = self.structure.terms
-        needed = {c for part in (terms.variance, terms.variance_offset) if part for c in part.columns}
+        needed = {
+            c for part in (terms.variance, terms.variance_offset) if part for c in part.columns
+        }
         if lacking := needed - set(batches.column_names(source, table)):
             warn(
-                f"`{table}` has no column {first_few(sorted(lacking))} for `variance`, so its units "
-                "are given the sample's mean error variance. Add the column if they differ.",
+                f"`{table}` has no column {first_few(sorted(lacking))} for `variance`, so its "
+                "units are given the sample's mean error variance. Add the column if they differ.",
                 DataWarning,
             )
         return not lacking
