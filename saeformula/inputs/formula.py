@@ -188,7 +188,7 @@ def parse_formula(formula: str) -> ParsedFormula:
         elif len(bars) == 2:
             slopes = None if bars[0][1] == "1" else bars[0][1]
             groupings += _groupings(bars[1][1], slopes, correlated=bars[1][0] == "|" or not slopes)
-        elif any(_built_in(_pieces(term, "/")[0], kind) is not None for kind in _SPATIAL):
+        elif any(_inside(_pieces(term, "/")[0], kind) is not None for kind in _SPATIAL):
             groupings += _groupings(term)
         elif len(bars) > 2:
             raise FormulaError(f"The term {term} has several bars. Write (1 | a/b) or (1 | a:b).")

@@ -43,9 +43,15 @@ class VarianceError:
             lack = 2 * len(step) - np.linalg.eigvalsh(ratio / np.outer(step, step))[0]
             self._centres.append(ratio + max(lack, 0) * np.diag(step**2))
             self._steps.append(np.outer(step, step))
-        random, fixed = self.over(stencil(k), self._log_dets)
+        # With each pair of axes stepped down as well as up, the mixed differences are central.
+        points = stencil(k)
+        both = self.over(np.vstack([points, -points[2 * k + 1 :]]), self._log_dets)
+        random, fixed = both[:, : len(points)]
+        mirror = np.r_[0, k + 1 : 2 * k + 1, 1 : k + 1, len(points) : both.shape[1]]
         restricted = likelihood.restricted
-        (slope,), (bend,) = differences((random + restricted * fixed)[None], k)
+        sides = [random + restricted * fixed, (both[0] + restricted * both[1])[mirror]]
+        (slope, _), bends = differences(np.array(sides), k)
+        bend = bends.mean(axis=0)
         information = np.block([[-bend, slope[:, None]], [slope, likelihood.df(restricted)]]) / 2
         free = slice(k + likelihood.has_scale)
         self.axes = np.zeros((free.stop, k + 1))
