@@ -82,7 +82,7 @@ def laplace_loglike(row_loglike, x, z, covariance, beta):
 
 
 def simulated_map(seed=0, side=5):
-    """Simulate a map of a grid, a chain of four and two islands, with direct estimates and counts."""
+    """Simulate a map of a grid, a chain and two islands, with direct estimates and counts."""
     rng, m = np.random.default_rng(seed), side * side + 6
     cells = np.arange(side * side).reshape(side, side)
     links = [*zip(cells[:, 1:].flat, cells[:, :-1].flat, strict=True)]

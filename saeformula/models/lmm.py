@@ -10,7 +10,7 @@ from saeformula.engines.slopes.statistics import MixedDesign
 from saeformula.errors import choose
 from saeformula.inputs.sample import Sample
 from saeformula.models.shared.latent import fitting
-from saeformula.models.shared.latent.structure import Structure, refuse_unused_neighbors
+from saeformula.models.shared.latent.structure import TermStructure, refuse_unused_neighbors
 from saeformula.models.shared.slopes import MixedResults, check_design, record_fit
 from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
@@ -58,7 +58,9 @@ class LinearMixed(Model):
 
     def _setup(self, sample: Sample, **options: Any) -> None:
         super()._setup(sample)
-        self._structure = Structure(sample, options["neighbors"]) if sample.design.random else None
+        self._structure = (
+            TermStructure(sample, options["neighbors"]) if sample.design.random else None
+        )
         if self._structure:
             return
         refuse_unused_neighbors(options.get("neighbors"))
@@ -81,7 +83,7 @@ class LinearMixed(Model):
         fitting.refuse_unused_priors(method, priors)
         if self._structure or method == "hb":
             return fitting.fit_normal(
-                self, self._structure or Structure(sample, None), None, method, priors
+                self, self._structure or TermStructure(sample, None), None, method, priors
             )
         estimator = MixedEstimator(self._design, restricted=method == "reml")
         predictor = MixedPredictor.fitted(

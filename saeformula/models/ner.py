@@ -12,7 +12,7 @@ from saeformula.errors import OptionError, choose
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
 from saeformula.models.shared.latent import fitting
-from saeformula.models.shared.latent.structure import Structure, refuse_unused_neighbors
+from saeformula.models.shared.latent.structure import TermStructure, refuse_unused_neighbors
 from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 
@@ -79,7 +79,7 @@ class NestedError(Model):
                 "sae.direct with the weights, and then sae.fh."
             )
         else:
-            self._structure = Structure(sample, options["neighbors"])
+            self._structure = TermStructure(sample, options["neighbors"])
 
     def fit(self, method: str = "reml", *, priors: Any = None) -> SAEResults:
         """Estimate the model.
@@ -99,7 +99,7 @@ class NestedError(Model):
         weighted = self._weights is not None
         fitting.refuse_unused_priors(method, priors)
         if self._structure or (priors is not None and not weighted):
-            structure = self._structure or Structure(self._sample, None)
+            structure = self._structure or TermStructure(self._sample, None)
             return fitting.fit_normal(
                 self, structure, None, fitting.choose_method(method, METHODS), priors
             )

@@ -91,6 +91,13 @@ def at_positions(values: Array, position: Array, fill: float = 0.0) -> Array:
     return picked if position.min(initial=0) >= 0 else np.where(position >= 0, picked, fill)
 
 
+def inverse_positions(position: Array, size: int) -> Array:
+    """Return where each of ``size`` numbers stands in ``position``, or -1."""
+    places = np.full(size, -1)
+    places[position[position >= 0]] = np.flatnonzero(position >= 0)
+    return places
+
+
 def slopes_of(rows: Rows) -> Array:
     """Return Z, which is a column of ones if the model names no slopes."""
     return np.ones((len(rows.exog), 1)) if rows.slopes is None else rows.slopes

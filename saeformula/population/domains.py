@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from saeformula.errors import OptionError
+from saeformula.errors import DataError, DataWarning, OptionError, count, first_few, warn
+from saeformula.inputs import frames, labels
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
-from saeformula.numerics.targets import Rows
+from saeformula.numerics.targets import Rows, at_positions, inverse_positions
 from saeformula.population import plausibility
-from saeformula.population.census import _inverse, _Survey, _unit_domains
 from saeformula.population.means import locate_areas
-from saeformula.population.reducer import Sums, UnitReader
+from saeformula.population.reducer import Sums, UnitReader, read_labels
 
 
 def read_by(by: Any, table: str | None) -> tuple[Any, ...]:
@@ -65,7 +65,28 @@ def place_sample(
     sample: Sample, reader: UnitReader, sums: Sums, position: Array
 ) -> tuple[Array, Array]:
     """Return each sampled unit's domain, or -1, and flags of those that the population holds."""
-    area = _inverse(position, len(sample.areas))[sample.codes]
-    survey = _Survey.read(sample, reader.by, None)
-    domain = _unit_domains(survey, area, domain_of_each_area(sums), sums.labels[0], reader)
+    area, table = inverse_positions(position, len(sample.areas))[sample.codes], sample.table
+    domains, only = sums.labels[0], domain_of_each_area(sums)
+    if (
+        table is not None
+        and reader.by
+        and all(frames.has_column(table, name) for name in reader.by)
+    ):
+        codes, own = read_labels(table, reader.by, "data")
+        places = inverse_positions(labels.match_labels(domains, own, reader.table), len(own))
+        if (places < 0).any():
+            warn(
+                f"`{reader.table}` lacks {count(int((places < 0).sum()), 'sampled value')} of "
+                f"{first_few(reader.by)}: {labels.with_near_matches(own[places < 0], domains)}. "
+                "They get no estimate. Check the labels if they should be there.",
+                DataWarning,
+            )
+        domain = places[codes]
+    elif only is None and reader.table == "nonsample":
+        raise DataError(
+            f"{first_few(reader.by)} cuts across areas, and the survey does not have it, so its "
+            "units cannot be placed. Add the column to the survey, or pass census= instead."
+        )
+    else:
+        domain = np.full(len(area), -1) if only is None else at_positions(only, area, -1)
     return domain, (area >= 0) & (domain >= 0)

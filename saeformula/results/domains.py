@@ -9,6 +9,7 @@ from scipy import sparse
 
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array, group_sums
+from saeformula.numerics.targets import inverse_positions
 from saeformula.population.domains import place_sample, question_census
 from saeformula.population.means import require_population_covers_sample
 from saeformula.population.reducer import Sums, UnitReader, Units, reduce_units
@@ -44,8 +45,7 @@ def domain_parts(
     domain, seen = place_sample(sample, reader, sums, position)
     weights, placed = sample.numbers.get("weights"), domain >= 0
     is_observed = is_finite and weights is None
-    area = np.flatnonzero(position >= 0)[np.argsort(position[position >= 0])]
-    area = area[np.searchsorted(position[area], sample.codes[seen])]
+    area = inverse_positions(position, len(sample.areas))[sample.codes[seen]]
     n = np.bincount(domain[seen], minlength=len(domains))
     size = sums.by(0)[:, 0] + n * (table == "nonsample")
     require_population_covers_sample(domains, size * (1 + 1e-9), n, table)

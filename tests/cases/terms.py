@@ -12,13 +12,17 @@ def clusters():
     return simulated_clusters().dropna().drop(columns="truth").reset_index(drop=True)
 
 
+def answers():
+    return clusters().assign(y=lambda table: table["hit"])
+
+
 def mapped():
     table = simulated_map(side=6)[0].dropna().reset_index(drop=True)
     return table.assign(place=np.arange(len(table)))
 
 
 def chain(table):
-    names = table.sort_values("place")["area"].to_numpy()
+    names = np.asarray(table["area"])[np.argsort(np.asarray(table["place"]))]
     return np.column_stack([names[1:], names[:-1]])
 
 
@@ -41,7 +45,6 @@ def transformed(terms, table):
 
 
 def binomial(terms, table):
-    table = table.assign(y=1.0 * (table["y"] > 10))
     return sae.glmm(f"y ~ {terms} | area/cluster", table, family="binomial", weights="w")
 
 
@@ -51,5 +54,5 @@ CASES = [
     Case("fh-bym2", "area", mapped, bym2, rescale=rescale_areas, rtol=1e-4),
     Case("fh-bym2-hb", "area", mapped, bym2, "hb", rescale_areas, 1e-4),
     Case("transformed_fh-terms", "area", mapped, transformed, rescale=rescale_areas, rtol=1e-4),
-    Case("glmm-terms", "unit", clusters, binomial, rtol=1e-3),
+    Case("glmm-terms", "unit", answers, binomial, rtol=1e-3),
 ]

@@ -270,8 +270,8 @@ def test_values_outside_the_transform(transform, value, message):
 
 
 def test_bad_options():
-    with pytest.raises(sae.OptionError, match="predictor='hb'"):
-        fit(method="hb")
+    with pytest.raises(sae.OptionError, match="squared error"):
+        fit(method="obp")
     with pytest.raises(sae.OptionError, match="'arcsin'"):
         fit(transform="sqrt")
     with pytest.raises(sae.DataError, match="`vardir` is required"):

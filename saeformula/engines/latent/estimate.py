@@ -10,7 +10,12 @@ import numpy as np
 
 from saeformula.engines.latent.information import VarianceError
 from saeformula.engines.latent.laplace import LaplaceLikelihood
-from saeformula.engines.latent.likelihood import Conditional, LatentFit, LatentLikelihood, Responses
+from saeformula.engines.latent.likelihood import (
+    Conditional,
+    LatentFit,
+    LatentLikelihood,
+    RowResponses,
+)
 from saeformula.engines.latent.normal import NormalLikelihood
 from saeformula.engines.latent.priors import Prior
 from saeformula.numerics.arrays import Array, blocks
@@ -24,7 +29,7 @@ _SCALE_GRID = np.linspace(-6, 9, 46)
 
 
 @dataclass(frozen=True)
-class Nodes:
+class PosteriorNodes:
     """Values ``x`` (G, J) with their posterior ``weights``, and the mean of σe² and σe⁴ at each."""
 
     x: Array
@@ -42,7 +47,7 @@ class LatentEstimate:
     """
 
     likelihood: LatentLikelihood
-    data: Responses
+    data: RowResponses
     fit: LatentFit
     prior: Prior
     reach: Sequence[float]
@@ -72,16 +77,16 @@ class LatentEstimate:
         return max(df, 3) if self.has_scale and df < 1000 else np.inf
 
     @cached_property
-    def nodes(self) -> Nodes:
+    def nodes(self) -> PosteriorNodes:
         """A quadrature rule over the posterior of x."""
-        return _Posterior(self).nodes()
+        return _VariancePosterior(self).nodes()
 
     @cached_property
-    def few_nodes(self) -> Nodes:
+    def few_nodes(self) -> PosteriorNodes:
         """A rule that only matches the first two moments of `nodes`."""
         nodes = self.nodes
         x, weights = thinned(nodes.x, nodes.weights)
-        return Nodes(x, weights, *_Posterior(self).evaluate(x)[1:])
+        return PosteriorNodes(x, weights, *_VariancePosterior(self).evaluate(x)[1:])
 
     def conditionals(self, cells: int) -> Iterator[tuple[Array, LatentFit, Conditional]]:
         """Yield batches of the nodes, for a caller that holds ``cells`` values at each."""
@@ -94,7 +99,7 @@ class LatentEstimate:
             yield nodes.weights[part], fit, likelihood.conditional(fit, self.data, known_beta=False)
 
 
-class _Posterior:
+class _VariancePosterior:
     """The posterior of x, with β flat and log σe² flat, both integrated out."""
 
     def __init__(self, estimate: LatentEstimate) -> None:
@@ -128,7 +133,7 @@ class _Posterior:
         mass, mean, square = ((shares * scales**k).sum(axis=1) for k in range(3))
         return values + top + np.log(mass), mean / mass, square / mass
 
-    def nodes(self) -> Nodes:
+    def nodes(self) -> PosteriorNodes:
         likelihood = self.likelihood
         folded, k = likelihood.folded, likelihood.n_x
 
@@ -152,4 +157,4 @@ class _Posterior:
 
         with np.errstate(invalid="ignore", over="ignore"):
             x, weights = lattice(log_density, mode[0], spacing, folded)
-        return Nodes(x, weights, *np.array([scales[row.tobytes()] for row in x]).T)
+        return PosteriorNodes(x, weights, *np.array([scales[row.tobytes()] for row in x]).T)

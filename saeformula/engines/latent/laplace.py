@@ -16,7 +16,7 @@ from saeformula.engines.latent.likelihood import (
     Conditional,
     LatentFit,
     LatentLikelihood,
-    Responses,
+    RowResponses,
     Surface,
 )
 from saeformula.numerics.arrays import Array
@@ -179,7 +179,7 @@ class LaplaceLikelihood(LatentLikelihood):
             return self._first[:, None], np.zeros((1, self.design.p))
         return start.unknowns.T, start.push
 
-    def surface(self, data: Responses, start: LatentFit | None) -> Surface:
+    def surface(self, data: RowResponses, start: LatentFit | None) -> Surface:
         """At the best β, a small error in it changes no slope. So the push serves the stencil."""
         memory: dict[int, tuple[Array, Array]] = {}
         first, no_push = self._start(start)
@@ -207,7 +207,7 @@ class LaplaceLikelihood(LatentLikelihood):
         return values
 
     def integrand(
-        self, data: Responses, start: LatentFit
+        self, data: RowResponses, start: LatentFit
     ) -> Callable[[Array], tuple[Array, Array]]:
         def values(x: Array) -> tuple[Array, Array]:
             found = np.empty(len(x))
@@ -218,11 +218,11 @@ class LaplaceLikelihood(LatentLikelihood):
 
         return values
 
-    def at(self, x: Array, data: Responses, start: LatentFit | None) -> LatentFit:
+    def at(self, x: Array, data: RowResponses, start: LatentFit | None) -> LatentFit:
         top = self.mode(x, data.y.T, *self._start(start), adjust=True)
         return LatentFit(x, top.unknowns.T, np.ones(len(x)), top.push, top.converged)
 
-    def conditional(self, fit: LatentFit, data: Responses, *, known_beta: bool) -> Conditional:
+    def conditional(self, fit: LatentFit, data: RowResponses, *, known_beta: bool) -> Conditional:
         """Move the mode to the mean, by the first term of the expansion in the skewness."""
         rows = self.design.rows
         top = self.mode(fit.x, data.y.T, fit.unknowns.T, fit.push * known_beta)
@@ -237,7 +237,7 @@ class LaplaceLikelihood(LatentLikelihood):
             equations, equations.natural(top.unknowns) + shift, np.ones(equations.size)
         )
 
-    def coefficient_cov(self, fit: LatentFit, data: Responses) -> Array:
+    def coefficient_cov(self, fit: LatentFit, data: RowResponses) -> Array:
         """Return Cov β̂ at known variances, (p, p), with the curvature of the determinant term.
 
         A push moves β along the ridge, and the determinant's own pull shows that curvature.
@@ -260,12 +260,12 @@ class LaplaceLikelihood(LatentLikelihood):
         pull = rows.transposed(bend * equations.variances(rows))
         return np.einsum("nrp,nr->rp", equations.following, pull)
 
-    def first_guess(self, data: Responses) -> Array:
+    def first_guess(self, data: RowResponses) -> Array:
         return self.moment_guess(self._scores, 1.0)
 
-    def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> Responses:
+    def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> RowResponses:
         counts, family = self.counts, self.counts.family
         rates = family.mean(linear + counts.offset).T
         if counts.dispersed:
             rates = family.draw_rates(rates, self.tau(fit.x)[:, None], rng)
-        return Responses(family.draw_totals(counts.size[:, 0], rates, rng))
+        return RowResponses(family.draw_totals(counts.size[:, 0], rates, rng))

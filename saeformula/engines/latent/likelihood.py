@@ -34,7 +34,7 @@ _SMALL_PROBLEM = 20_000
 
 
 @dataclass(frozen=True)
-class Responses:
+class RowResponses:
     """R replicates of the sampled rows' responses or counts, (R, N)."""
 
     y: Array
@@ -147,29 +147,29 @@ class LatentLikelihood(ABC):
         return blocks(size, self.cells, _BATCH_CELLS)
 
     @abstractmethod
-    def surface(self, data: Responses, start: LatentFit | None) -> Surface:
+    def surface(self, data: RowResponses, start: LatentFit | None) -> Surface:
         """Return the likelihood that is maximised."""
 
     @abstractmethod
-    def at(self, x: Array, data: Responses, start: LatentFit | None) -> LatentFit:
+    def at(self, x: Array, data: RowResponses, start: LatentFit | None) -> LatentFit:
         """Complete the fit at ``x``."""
 
     @abstractmethod
-    def conditional(self, fit: LatentFit, data: Responses, *, known_beta: bool) -> Conditional:
+    def conditional(self, fit: LatentFit, data: RowResponses, *, known_beta: bool) -> Conditional:
         """Return the effects' distribution at the variances of ``fit``."""
 
     @abstractmethod
     def integrand(
-        self, data: Responses, start: LatentFit
+        self, data: RowResponses, start: LatentFit
     ) -> Callable[[Array], tuple[Array, Array]]:
         """Return the function from x (G, J) to the likelihood with β integrated out, and σ̂e²."""
 
     @abstractmethod
-    def first_guess(self, data: Responses) -> Array:
+    def first_guess(self, data: RowResponses) -> Array:
         """Return a start, (J,)."""
 
     @abstractmethod
-    def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> Responses:
+    def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> RowResponses:
         """Draw responses around the linear predictors (N, R), which lack the offset."""
 
     def coefficients(self, fit: LatentFit) -> Array:
@@ -199,7 +199,7 @@ class LatentLikelihood(ABC):
         """Return the stencil's points around each x, (R, S, J)."""
         return x[:, None] + STEP * stencil(self.n_x)
 
-    def estimate(self, data: Responses) -> LatentFit:
+    def estimate(self, data: RowResponses) -> LatentFit:
         """Fit the observed data. A variance that the likelihood puts at zero is exactly zero."""
         starts, n_effects = [self.first_guess(data)], len(self.units)
         if self.cells < _SMALL_PROBLEM:
@@ -217,7 +217,7 @@ class LatentLikelihood(ABC):
         fit = self.at(x, data, None)
         return LatentFit(x, fit.unknowns, fit.scale, fit.push, fit.converged & peak.converged[best])
 
-    def refit(self, data: Responses, start: LatentFit) -> LatentFit:
+    def refit(self, data: RowResponses, start: LatentFit) -> LatentFit:
         """Fit replicates, from near the observed fit."""
         size, x = len(data.y), start.x[0]
         x = np.where(self.folded & (np.abs(x) < 0.4), np.copysign(0.4, x), x)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from saeformula.engines.counts.rates import equal_tails
-from saeformula.engines.latent.likelihood import Conditional, LatentFit, Responses
+from saeformula.engines.latent.likelihood import Conditional, LatentFit, RowResponses
 from saeformula.engines.latent.predictor import LatentBlup, LatentPredictor
 from saeformula.engines.latent.target import Combination
 from saeformula.numerics.arrays import Array
@@ -27,7 +27,7 @@ from saeformula.uncertainty.terms import Bounds, MseTerms, analytic_mse
 
 
 @dataclass(frozen=True)
-class Summary:
+class RestSummary:
     """The rest of K populations at R sets of parameters, each (K, R).
 
     Its mean response is ``rate``, and moves by ``slope`` with a combination of the predictors that
@@ -84,7 +84,7 @@ class LatentMeans(LatentPredictor):
     def _is_linear(self) -> bool:
         return self.scale.transform.name == "none"
 
-    def responses(self, data: Responses) -> Array:
+    def responses(self, data: RowResponses) -> Array:
         return self.scale.inverse(super().responses(data))
 
     def _cell_means(self, given: Conditional, kind: str) -> tuple[Array, Array]:
@@ -103,11 +103,11 @@ class LatentMeans(LatentPredictor):
         """Average the cells. A census less its sample can leave the range by rounding."""
         return np.clip(self.target.shares @ values / self._divisor, *self.support)
 
-    def _whole(self, data: Responses, rest: Array) -> Array:
+    def _whole(self, data: RowResponses, rest: Array) -> Array:
         seen = self.target.observed @ self.responses(data)
         return (seen + self.target.rest_share[:, None] * rest).T
 
-    def predict(self, fit: LatentFit, data: Responses) -> Array:
+    def predict(self, fit: LatentFit, data: RowResponses) -> Array:
         rates = self._cell_means(self.conditional(fit, data), self.kind)[0]
         return self._whole(data, self._rest(rates))
 
@@ -133,7 +133,7 @@ class LatentMeans(LatentPredictor):
         """Return the variance that the other units' own errors add to the targets, (K, R)."""
         return self.target.noise[:, None] * fit.scale
 
-    def summarise(self, fit: LatentFit, given: Conditional, kind: str) -> Summary:
+    def summarise(self, fit: LatentFit, given: Conditional, kind: str) -> RestSummary:
         """Describe the targets at the parameters ``fit``."""
         own, equations = self.combination, given.equations
         rates, slopes = self._cell_means(given, kind)
@@ -141,9 +141,9 @@ class LatentMeans(LatentPredictor):
         g1 = given.scale * (equations.variances(own.loads) + own.unseen(equations.factors))
         g2 = given.scale * (equations.loadings(own.loads) ** 2).sum(axis=2)
         noise = self.noise(fit, slope)
-        return Summary(self._rest(rates), slope, own.values(given.mean), g1, g2, noise)
+        return RestSummary(self._rest(rates), slope, own.values(given.mean), g1, g2, noise)
 
-    def link_normal(self, own: Summary, variance: Array, *, noisy: bool) -> tuple[Array, Array]:
+    def link_normal(self, own: RestSummary, variance: Array, *, noisy: bool) -> tuple[Array, Array]:
         """Return the mean and the variance of the normal whose h⁻¹ stands for each rest."""
         extra = noisy * own.noise / np.maximum(self._divisor * own.slope, 1e-150) ** 2
         # As for a lognormal variable, so that rare events do not blow up the tail.
@@ -173,7 +173,7 @@ class LatentMeans(LatentPredictor):
 
     def simulate(
         self, fit: LatentFit, size: int, rng: np.random.Generator
-    ) -> tuple[Responses, Array]:
+    ) -> tuple[RowResponses, Array]:
         data, unknowns = self.draw_sample(fit, size, rng)
         rest, slope = self.draw_rest(fit, unknowns, rng)
         errors = np.sqrt(self.noise(fit, slope)) * rng.standard_normal(rest.shape)
@@ -194,14 +194,16 @@ class PosteriorMeans(LatentMeans):
         return self._whole(self.data, summary.rate @ weights[:, None])[0]
 
     @cached_property
-    def _over_nodes(self) -> tuple[Array, Summary]:
+    def _over_nodes(self) -> tuple[Array, RestSummary]:
         cells = len(self.target.cells.offset) * (4 if self._is_linear else 16)
         parts = [
             (weights, self.summarise(fit, given, "hb"))
             for weights, fit, given in self.source.conditionals(cells)
         ]
         columns = zip(*(vars(summary).values() for _, summary in parts), strict=True)
-        return np.concatenate([weights for weights, _ in parts]), Summary(*map(np.hstack, columns))
+        return np.concatenate([weights for weights, _ in parts]), RestSummary(
+            *map(np.hstack, columns)
+        )
 
     @cached_property
     def _terms(self) -> MseTerms:
@@ -226,7 +228,7 @@ class PosteriorMeans(LatentMeans):
         return self.mse_analytic(plan)[targets]
 
     def distribution(
-        self, weights: Array, own: Summary, link: Array, *, noisy: bool = True
+        self, weights: Array, own: RestSummary, link: Array, *, noisy: bool = True
     ) -> MeanPosterior:
         """Mix the targets' distributions, whose combinations have the variance ``link``."""
         (mean, variance), df = self.link_normal(own, link, noisy=noisy), self.source.error_df

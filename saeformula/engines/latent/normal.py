@@ -12,7 +12,7 @@ from saeformula.engines.latent.likelihood import (
     Conditional,
     LatentFit,
     LatentLikelihood,
-    Responses,
+    RowResponses,
     Surface,
 )
 from saeformula.numerics.arrays import Array
@@ -69,7 +69,7 @@ class NormalLikelihood(LatentLikelihood):
         weighted = weights * resid
         return self.design.rows.transposed(weighted), (weighted * resid).sum(axis=0)
 
-    def pieces(self, data: Responses) -> Callable[[Array, Array], Array]:
+    def pieces(self, data: RowResponses) -> Callable[[Array, Array], Array]:
         """Return the function from x (n, J) and data sets (n,) to three rows (3, n).
 
         They are log|V|, log|X'V⁻¹X| and y'Py, all for σe² = 1.
@@ -105,7 +105,7 @@ class NormalLikelihood(LatentLikelihood):
         constant = self.df(restricted) * np.log(2 * np.pi * scale)
         return -(log_det + restricted * fixed + constant + squares / scale) / 2
 
-    def surface(self, data: Responses, start: LatentFit | None) -> Surface:
+    def surface(self, data: RowResponses, start: LatentFit | None) -> Surface:
         evaluate = self.pieces(data)
 
         def values(x: Array, owners: Array) -> Array:
@@ -117,7 +117,7 @@ class NormalLikelihood(LatentLikelihood):
         return values
 
     def integrand(
-        self, data: Responses, start: LatentFit
+        self, data: RowResponses, start: LatentFit
     ) -> Callable[[Array], tuple[Array, Array]]:
         evaluate = self.pieces(data)
 
@@ -138,19 +138,19 @@ class NormalLikelihood(LatentLikelihood):
         unknowns[self.design.n_random :] += self._origin[:, None]
         return equations, unknowns, squares
 
-    def at(self, x: Array, data: Responses, start: LatentFit | None) -> LatentFit:
+    def at(self, x: Array, data: RowResponses, start: LatentFit | None) -> LatentFit:
         _, unknowns, squares = self._solved(x, data.y)
         scale, push = self.scale_of(squares, self.restricted), np.zeros((1, self.design.p))
         return LatentFit(x, unknowns.T, scale, push, scale > 0)
 
-    def conditional(self, fit: LatentFit, data: Responses, *, known_beta: bool) -> Conditional:
+    def conditional(self, fit: LatentFit, data: RowResponses, *, known_beta: bool) -> Conditional:
         equations, unknowns, _ = self._solved(fit.x, data.y)
         return Conditional(equations, equations.natural(unknowns), fit.scale)
 
-    def first_guess(self, data: Responses) -> Array:
+    def first_guess(self, data: RowResponses) -> Array:
         right, squares = self._sums(data.y, self.precision[:, None])
         return self.moment_guess(right[:, 0], 0.8 * self.scale_of(squares, True)[0])
 
-    def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> Responses:
+    def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> RowResponses:
         spread = np.sqrt(fit.scale / self.weights(fit.x))
-        return Responses((linear + spread * rng.standard_normal(linear.shape)).T)
+        return RowResponses((linear + spread * rng.standard_normal(linear.shape)).T)

@@ -12,7 +12,7 @@ from scipy import sparse
 from saeformula.engines.latent.design import Loads
 from saeformula.engines.latent.equations import Equations
 from saeformula.engines.latent.estimate import LatentEstimate
-from saeformula.engines.latent.likelihood import Conditional, LatentFit, Responses
+from saeformula.engines.latent.likelihood import Conditional, LatentFit, RowResponses
 from saeformula.engines.latent.normal import NormalLikelihood
 from saeformula.engines.latent.target import Combination, LatentTarget
 from saeformula.numerics.arrays import Array
@@ -22,7 +22,7 @@ from saeformula.uncertainty.terms import MseTerms
 
 
 @dataclass(frozen=True, eq=False)
-class LatentPredictor(Predictor[Responses, LatentFit]):
+class LatentPredictor(Predictor[RowResponses, LatentFit]):
     """A fit pointed at a `LatentTarget`. ``offset`` (N,) is that of the sample's rows."""
 
     source: LatentEstimate
@@ -30,21 +30,21 @@ class LatentPredictor(Predictor[Responses, LatentFit]):
     offset: Array
 
     @cached_property
-    def data(self) -> Responses:  # type: ignore[override]
+    def data(self) -> RowResponses:  # type: ignore[override]
         return self.source.data
 
     @cached_property
     def fit(self) -> LatentFit:  # type: ignore[override]
         return self.source.fit
 
-    def responses(self, data: Responses) -> Array:
+    def responses(self, data: RowResponses) -> Array:
         """Return the sample's responses as the user knows them, (N, R)."""
         return (data.y + self.offset).T
 
-    def refit(self, data: Responses) -> LatentFit:
+    def refit(self, data: RowResponses) -> LatentFit:
         return self.source.likelihood.refit(data, self.fit)
 
-    def conditional(self, fit: LatentFit, data: Responses) -> Conditional:
+    def conditional(self, fit: LatentFit, data: RowResponses) -> Conditional:
         """Return the effects' distribution at the parameters ``fit``."""
         if fit is self.fit and data is self.data:
             return self.source.conditional
@@ -52,13 +52,13 @@ class LatentPredictor(Predictor[Responses, LatentFit]):
 
     def draw_sample(
         self, fit: LatentFit, size: int, rng: np.random.Generator
-    ) -> tuple[Responses, Array]:
+    ) -> tuple[RowResponses, Array]:
         """Draw the sample's responses, and the natural unknowns (n, size) behind them."""
         likelihood = self.source.likelihood
         unknowns = likelihood.draw_unknowns(fit, size, rng)
         return likelihood.draw(fit, likelihood.design.rows.times(unknowns), rng), unknowns
 
-    def direct(self, data: Responses) -> Array:
+    def direct(self, data: RowResponses) -> Array:
         found = (self.target.direct @ self.responses(data)).T
         return np.where(np.isnan(self.target.direct_variance), np.nan, found)
 
@@ -76,7 +76,7 @@ class LatentPredictor(Predictor[Responses, LatentFit]):
         return self.at(self.target.merged(shares))
 
 
-class LatentBlup(LatentPredictor, Blup[Responses, LatentFit]):
+class LatentBlup(LatentPredictor, Blup[RowResponses, LatentFit]):
     """The best linear unbiased predictor, at the estimated variances."""
 
     pivot_counts_g2 = True
@@ -88,7 +88,7 @@ class LatentBlup(LatentPredictor, Blup[Responses, LatentFit]):
 
     def simulate(
         self, fit: LatentFit, size: int, rng: np.random.Generator
-    ) -> tuple[Responses, Array]:
+    ) -> tuple[RowResponses, Array]:
         (data, unknowns), own = self.draw_sample(fit, size, rng), self.combination
         factors = self.source.likelihood.factors(fit.x)
         spread = np.sqrt(own.loose_variance(factors) + self.target.noise[:, None])
@@ -98,7 +98,7 @@ class LatentBlup(LatentPredictor, Blup[Responses, LatentFit]):
         seen = self.target.observed @ self.responses(data)
         return data, (seen + own.values(unknowns) + np.sqrt(fit.scale) * unseen).T
 
-    def predict(self, fit: LatentFit, data: Responses) -> Array:
+    def predict(self, fit: LatentFit, data: RowResponses) -> Array:
         rest = self.combination.values(self.conditional(fit, data).mean)
         return (rest + self.target.observed @ self.responses(data)).T
 

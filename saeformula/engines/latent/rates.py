@@ -11,8 +11,8 @@ from saeformula.engines.counts.families import Binomial, CountFamily
 from saeformula.engines.counts.rates import Distribution, Matched, equal_tails
 from saeformula.engines.counts.tabulated import GRID, FinitePopulation, Tabulated
 from saeformula.engines.latent.laplace import LaplaceLikelihood
-from saeformula.engines.latent.likelihood import LatentFit, Responses
-from saeformula.engines.latent.means import MeanPosterior, PosteriorMeans, Summary
+from saeformula.engines.latent.likelihood import LatentFit, RowResponses
+from saeformula.engines.latent.means import MeanPosterior, PosteriorMeans, RestSummary
 from saeformula.numerics.arrays import Array
 from saeformula.uncertainty.resampling import Plan
 from saeformula.uncertainty.terms import Bounds
@@ -54,7 +54,7 @@ class LatentRates(PosteriorMeans):
         """The sampling distribution."""
         return self._likelihood.counts.family
 
-    def responses(self, data: Responses) -> Array:
+    def responses(self, data: RowResponses) -> Array:
         return data.y.T
 
     def noise(self, fit: LatentFit, slope: Array) -> Array:
@@ -64,7 +64,7 @@ class LatentRates(PosteriorMeans):
 
     def simulate(
         self, fit: LatentFit, size: int, rng: np.random.Generator
-    ) -> tuple[Responses, Array]:
+    ) -> tuple[RowResponses, Array]:
         """Draw the others' count from as many like trials as give it the right variance."""
         data, unknowns = self.draw_sample(fit, size, rng)
         rest, slope = self.draw_rest(fit, unknowns, rng)
@@ -77,7 +77,7 @@ class LatentRates(PosteriorMeans):
         drawn = self.family.draw_totals(trials, rest, rng) / trials
         return data, self._whole(data, np.where(noise > 0, drawn, rest))
 
-    def _counted(self, weights: Array, own: Summary, link: Array) -> Distribution:
+    def _counted(self, weights: Array, own: RestSummary, link: Array) -> Distribution:
         """Mix the distributions, and keep the steps of a population with few events."""
         smooth, size = self.distribution(weights, own, link), self.target.size
         rest_size = np.where(np.isfinite(size), size, 0) * smooth.share

@@ -16,6 +16,8 @@ from saeformula.errors import OptionError, choose
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
 from saeformula.models.fh import estimated
+from saeformula.models.shared.latent import fitting
+from saeformula.models.shared.latent.structure import TermStructure, refuse_unused_neighbors
 from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
 
@@ -34,6 +36,7 @@ class FayHerriot(Model):
 
     _title = "Fay-Herriot"
     _level = "area"
+    _has_terms = True
 
     @classmethod
     def from_formula(
@@ -47,6 +50,7 @@ class FayHerriot(Model):
         vardir_df: Any = None,
         vardir_model: str = "~ 1",
         xvar: Mapping[Any, Any] | None = None,
+        neighbors: Any = None,
     ) -> Self:
         """The area-level model of Fay and Herriot (1979).
 
@@ -56,7 +60,8 @@ class FayHerriot(Model):
         Parameters
         ----------
         formula : str
-            ``"y ~ x | area"``. Without ``| area`` the table's index names the areas.
+            ``"y ~ x | area"``. Without ``| area`` the table's index names the areas. It may
+            have any random terms, as in ``"y ~ s(x) + (1 | state) + bym2(county)"``.
         data : table
             A row whose response is missing is an unsampled area.
         vardir : str, array or Series
@@ -75,6 +80,8 @@ class FayHerriot(Model):
             The error variances of covariates that are estimates themselves, and any covariances:
             ``{"x": "x_var", "z": "z_var", ("x", "z"): "xz_cov"}`` (Ybarra and Lohr 2008). Their
             errors must be independent of the response's.
+        neighbors : optional
+            For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
         """
         return cls._from_table(locals())
 
@@ -96,12 +103,24 @@ class FayHerriot(Model):
             )
         if df is None and "".join(str(terms).split()) != "~1":
             raise OptionError("`vardir_model` needs `vardir_df`, the degrees of freedom.")
+        self._structure = None
+        if not sample.design.random:
+            refuse_unused_neighbors(options.get("neighbors"))
+        elif df is not None or self._xvar:
+            raise OptionError(
+                f"`{'xvar' if self._xvar else 'vardir_df'}` goes with one plain random term. Leave "
+                "it out, or write '| area' alone."
+            )
+        else:
+            self._structure = TermStructure(sample, options["neighbors"])
         self._prior = None if df is None else estimated.variance_prior(sample, df, terms)
         self._errors = estimated.covariate_errors(sample, self._xvar) if self._xvar else None
         if df is None:
             checks.question_small_variances(sample)
 
-    def fit(self, method: str = _REML, *, k: float = _HUBER, c: float | None = None) -> SAEResults:
+    def fit(
+        self, method: str = _REML, *, k: float = _HUBER, c: float | None = None, priors: Any = None
+    ) -> SAEResults:
         """Estimate the model.
 
         Parameters
@@ -113,13 +132,27 @@ class FayHerriot(Model):
             observed best predictor, for a mean that may be wrong. ``hb``: hierarchical Bayes.
             ``robust``: resistant to outliers (Sinha and Rao 2009).
             ``vardir_df`` takes ``reml``, ``ml`` or ``hb``; ``xvar`` has only its moments, ``me``.
+            With several random terms there are ``reml``, ``ml`` and ``hb``.
         k, c : float
             With ``robust``: standardised residuals are clipped at ±k, and an estimate stays within
             c standard errors of the direct one.
+        priors : dict, optional
+            For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
+            standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
         """
         areas, method = self._statistics, self._choose(None if method is _REML else method)
         if method != "robust" and (k != _HUBER or c is not None):
             raise OptionError(f"`k` and `c` belong to method='robust', not {method!r}.")
+        fitting.refuse_unused_priors(method, priors)
+        if priors is not None and self._prior is not None:
+            raise OptionError("`priors` cannot be combined with `vardir_df`. Leave one out.")
+        if self._structure or priors is not None:
+            method = fitting.choose_method(method, [*AREA_METHODS, "robust"])
+            structure, variances = (
+                self._structure or TermStructure(self._sample, None),
+                self._sample.numbers["vardir"],
+            )
+            return fitting.fit_normal(self, structure, variances, method, priors)
         if method in AREA_METHODS and self._prior is None:
             return SAEResults(self, *record.conclude(areas.predictor(method), method))
         purpose = "`vardir_df`" if self._prior else "`xvar`" if self._xvar else "A robust fit"

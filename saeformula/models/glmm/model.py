@@ -20,7 +20,7 @@ from saeformula.models.glmm.terms import NO_POPSIZE, CountTerms
 from saeformula.models.shared.count_census import VARYING_COVARIATES
 from saeformula.models.shared.count_checks import read_totals, require_finite_maximum
 from saeformula.models.shared.latent import fitting
-from saeformula.models.shared.latent.structure import Structure, refuse_unused_neighbors
+from saeformula.models.shared.latent.structure import TermStructure, refuse_unused_neighbors
 from saeformula.models.shared.rates import RateResults
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.inverses import invert_information
@@ -127,7 +127,7 @@ class GeneralizedLinearMixed(Model):
             refuse_unused_neighbors(options["neighbors"])
 
     def _laplace(self, neighbors: Any = None) -> CountTerms:
-        structure, dispersed = Structure(self._sample, neighbors), self.family == "betabinomial"
+        structure, dispersed = TermStructure(self._sample, neighbors), self.family == "betabinomial"
         return CountTerms(structure, self._family, self._total, self._size, dispersed)
 
     @property

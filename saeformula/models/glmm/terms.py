@@ -14,7 +14,7 @@ from saeformula.inputs import checks
 from saeformula.models.shared.latent.fitting import count_likelihood, estimate_with
 from saeformula.models.shared.latent.record import Recorder
 from saeformula.models.shared.latent.results import LatentResults
-from saeformula.models.shared.latent.structure import Structure
+from saeformula.models.shared.latent.structure import TermStructure
 from saeformula.models.shared.latent.targets import Targets
 from saeformula.models.shared.rates import RateResults
 from saeformula.numerics.arrays import Array
@@ -37,7 +37,12 @@ class CountTerms:
     """The counts ``total`` out of ``size``, each (rows,), under a ``structure`` of random terms."""
 
     def __init__(
-        self, structure: Structure, family: CountFamily, total: Array, size: Array, dispersed: bool
+        self,
+        structure: TermStructure,
+        family: CountFamily,
+        total: Array,
+        size: Array,
+        dispersed: bool,
     ) -> None:
         self.structure, sample, rows = structure, structure.sample, structure.sampled
         self.total, self.size, self.weights = total[rows], size[rows], None

@@ -18,7 +18,7 @@ from saeformula.inputs.sample import Sample
 from saeformula.models.shared.latent import fitting
 from saeformula.models.shared.latent.record import Recorder
 from saeformula.models.shared.latent.results import LatentResults
-from saeformula.models.shared.latent.structure import Structure, refuse_unused_neighbors
+from saeformula.models.shared.latent.structure import TermStructure, refuse_unused_neighbors
 from saeformula.models.shared.latent.targets import Targets
 from saeformula.models.transformed_fh.power import (
     LARGEST_POWER,
@@ -120,7 +120,7 @@ class TransformedFayHerriot(Model):
         checks.full_rank_factor(sample)
         self._structure = None
         if sample.design.random:
-            self._structure = Structure(sample, options["neighbors"])
+            self._structure = TermStructure(sample, options["neighbors"])
         else:
             refuse_unused_neighbors(options.get("neighbors"))
 
@@ -150,7 +150,7 @@ class TransformedFayHerriot(Model):
         statistics = AreaStatistics(self._sample, scale.forward(self._sample.endog), variances)
         return TransformedPredictor(statistics.predictor(method), scale, self._kind, errors)
 
-    def _fit_terms(self, structure: Structure, method: str, priors: Any) -> SAEResults:
+    def _fit_terms(self, structure: TermStructure, method: str, priors: Any) -> SAEResults:
         if self._transform.has_power or (method == "hb" and self._kind != "hb"):
             option = (
                 "transform='dual'" if self._transform.has_power else f"predictor={self._kind!r}"
@@ -190,7 +190,7 @@ class TransformedFayHerriot(Model):
         method = choose(method, METHODS, "method", _NO_SUCH_METHOD)
         fitting.refuse_unused_priors(method, priors)
         if self._structure or method == "hb":
-            structure = self._structure or Structure(self._sample, None)
+            structure = self._structure or TermStructure(self._sample, None)
             return self._fit_terms(structure, fitting.choose_method(method, METHODS), priors)
         if self._transform.has_power:
             least = self.exog.shape[1] + 2

@@ -15,12 +15,11 @@ from saeformula.errors import DataError, DataWarning, count, first_few, warn
 from saeformula.inputs import labels
 from saeformula.inputs.design import Design
 from saeformula.models.shared.count_census import BIN_WIDTH, bin_predictors, read_sizes
-from saeformula.models.shared.latent.structure import Structure
+from saeformula.models.shared.latent.structure import TermStructure
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.quadrature import two_point_rule
 from saeformula.numerics.targets import Rows
 from saeformula.population import batches
-from saeformula.population.linking import _find as find_labels
 from saeformula.population.reducer import Coded, Sums, Units, read_labels
 
 # A slope's values are binned so that its effect varies by about this much within a bin.
@@ -57,7 +56,7 @@ class LevelCells:
         return LevelCells(np.append(self.domain, other.domain), codes, rows, mass, spread)
 
 
-def absent_groupings(structure: Structure, source: Any, table: str) -> list[int]:
+def absent_groupings(structure: TermStructure, source: Any, table: str) -> list[int]:
     """Return the clusters whose column a population lacks, and refuse any other such factor."""
     present, terms = batches.column_names(source, table), structure.terms
     absent = [k for k, one in enumerate(terms.groupings) if not set(one.columns) <= set(present)]
@@ -76,7 +75,7 @@ def absent_groupings(structure: Structure, source: Any, table: str) -> list[int]
     return absent
 
 
-def warn_of_absent(structure: Structure, absent: Sequence[int], table: str) -> None:
+def warn_of_absent(structure: TermStructure, absent: Sequence[int], table: str) -> None:
     """Say what stands in for the clusters that a population does not name."""
     if absent:
         names = first_few(structure.terms.groupings[number].name for number in absent)
@@ -88,7 +87,7 @@ def warn_of_absent(structure: Structure, absent: Sequence[int], table: str) -> N
         )
 
 
-def reduced_design(structure: Structure, absent: Sequence[int], keep_variance: bool) -> Design:
+def reduced_design(structure: TermStructure, absent: Sequence[int], keep_variance: bool) -> Design:
     """Return the design that reads a population without the columns that it need not have."""
     design, terms = structure.sample.design, structure.terms
     if design.random is None:
@@ -102,7 +101,7 @@ def reduced_design(structure: Structure, absent: Sequence[int], keep_variance: b
     )
 
 
-def without_variance(structure: Structure, rows: Rows) -> Rows:
+def without_variance(structure: TermStructure, rows: Rows) -> Rows:
     """Cut the columns of a variance function off the rows, whose other columns come first."""
     width = sum(
         len(part.names)
@@ -124,7 +123,7 @@ def read_levels(
 
 
 def place_levels(
-    structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str
+    structure: TermStructure, found: Sequence[Coded], absent: Sequence[int], table: str
 ) -> list[Array]:
     """Turn the labels of the groupings that are present into codes for all of them."""
     codes, remaining = [], iter(found)
@@ -146,13 +145,18 @@ def place_levels(
 
 
 def question_levels(
-    structure: Structure, found: Sequence[Coded], absent: Sequence[int], table: str
+    structure: TermStructure,
+    found: Sequence[Coded],
+    placed: Sequence[Array],
+    absent: Sequence[int],
+    table: str,
 ) -> None:
     """Warn of fitted levels that a whole population lacks, which points to other labels."""
     present = [number for number in range(len(structure.levels)) if number not in absent]
-    for number, (_, names) in zip(present, found, strict=True):
+    for number, (own, names) in zip(present, found, strict=True):
         grouping, levels = structure.terms.groupings[number], structure.levels[number]
-        places = find_labels(names, levels)
+        places = np.full(len(names), -1)
+        places[own] = np.where(placed[number] < len(levels), placed[number], -1)
         lacking, n_sampled = (
             np.setdiff1d(np.arange(len(levels)), places),
             structure.codes[number].max() + 1,

@@ -8,7 +8,7 @@ import numpy as np
 
 from saeformula.engines.latent.estimate import LatentEstimate
 from saeformula.engines.latent.laplace import CountData, LaplaceLikelihood
-from saeformula.engines.latent.likelihood import LatentLikelihood, Responses
+from saeformula.engines.latent.likelihood import LatentLikelihood, RowResponses
 from saeformula.engines.latent.means import PosteriorMeans
 from saeformula.engines.latent.normal import NormalLikelihood
 from saeformula.engines.latent.predictor import LatentBlup, LatentPredictor
@@ -17,7 +17,7 @@ from saeformula.errors import DataError, OptionError, choose
 from saeformula.inputs import checks
 from saeformula.models.shared.latent.record import ErrorModel, Recorder
 from saeformula.models.shared.latent.results import LatentResults
-from saeformula.models.shared.latent.structure import Structure, error_logs
+from saeformula.models.shared.latent.structure import TermStructure, error_logs
 from saeformula.models.shared.latent.targets import Targets
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.linalg import orthonormal_basis, triangular_factor
@@ -43,7 +43,7 @@ def refuse_unused_priors(method: str, priors: Any) -> None:
 
 
 def estimate_with(
-    structure: Structure,
+    structure: TermStructure,
     likelihood: LatentLikelihood,
     response: Array,
     method: str,
@@ -54,7 +54,7 @@ def estimate_with(
     """Maximise, unless ``x`` is given. The default prior has P(σ > ``largest``) = 0.01."""
     refuse_unused_priors(method, priors)
     prior = Prior.read(priors, largest, bool(structure.bym2)) if method == "hb" else _WEAK_PRIOR
-    design, data = structure.design, Responses(response[None])
+    design, data = structure.design, RowResponses(response[None])
     weight = (
         likelihood.first_gram.border[-design.p :, 0, -design.p :].trace() / design.p * design.n_rows
     )
@@ -66,7 +66,7 @@ def estimate_with(
     return LatentEstimate(likelihood, data, fit, prior, reach, structure.bym2, method == "hb")
 
 
-def _error_model(structure: Structure) -> tuple[ErrorModel, Array, Array]:
+def _error_model(structure: TermStructure) -> tuple[ErrorModel, Array, Array]:
     """Return the variance function with standardised columns, those, and the fixed precisions."""
     (columns, offset), terms = error_logs(structure.terms, structure.rows), structure.terms.variance
     names = [name for name in (terms.names if terms else []) if name != "Intercept"]
@@ -81,7 +81,7 @@ def _error_model(structure: Structure) -> tuple[ErrorModel, Array, Array]:
 
 
 def estimate_normal(
-    structure: Structure,
+    structure: TermStructure,
     response: Array,
     variances: Array | None,
     method: str,
@@ -113,7 +113,7 @@ def estimate_normal(
 
 
 def fit_normal(
-    model: Model, structure: Structure, variances: Array | None, method: str, priors: Any
+    model: Model, structure: TermStructure, variances: Array | None, method: str, priors: Any
 ) -> LatentResults:
     """Fit the sample's own response, with an area-level table's ``variances`` or none."""
     response = structure.sample.endog[structure.sampled]
@@ -128,7 +128,9 @@ def fit_normal(
     return LatentResults(model, record, predictor, layout, targets)
 
 
-def count_likelihood(structure: Structure, counts: CountData, total: Array) -> LaplaceLikelihood:
+def count_likelihood(
+    structure: TermStructure, counts: CountData, total: Array
+) -> LaplaceLikelihood:
     """Return the checked likelihood of the sampled rows' ``total``."""
     likelihood = LaplaceLikelihood(structure.design, counts, total)
     is_binary = np.isfinite(counts.family.support[1]) and counts.size.max() == 1

@@ -13,7 +13,7 @@ from saeformula.engines.latent.equations import Equations
 from saeformula.engines.latent.estimate import LatentEstimate
 from saeformula.engines.latent.laplace import LaplaceLikelihood
 from saeformula.engines.latent.normal import NormalLikelihood
-from saeformula.models.shared.latent.structure import Structure
+from saeformula.models.shared.latent.structure import TermStructure
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.covariance import psd_factor
 from saeformula.numerics.inverses import invert_information
@@ -41,7 +41,7 @@ class ErrorModel:
 class Recorder:
     """Turns the engine's parameters into the user's."""
 
-    structure: Structure
+    structure: TermStructure
     estimate: LatentEstimate
     errors: ErrorModel | None = None
 

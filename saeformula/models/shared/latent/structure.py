@@ -68,7 +68,7 @@ def error_logs(terms: RandomTerms, rows: Rows) -> tuple[Array, Array]:
     return columns, np.zeros(size) if offset is None else rows.slopes[:, terms.span(offset)][:, 0]
 
 
-class Structure:
+class TermStructure:
     """The effects of a sample's random terms, on its rows that have a response.
 
     Attributes
@@ -89,6 +89,8 @@ class Structure:
         groups = sample.groups or [(sample.codes, sample.areas)]
         self.codes, self.levels = [own for own, _ in groups], [levels for _, levels in groups]
         self.basis = orthonormal_basis(checks.full_rank_factor(sample))
+        if sample.level == "unit":
+            checks.require_replication(sample)
         self.sampled = slice(None) if sample.sampled.all() else np.flatnonzero(sample.sampled)
         self.rows = sample.rows[self.sampled]
         self.sources, self.bym2, self._effects = list[Source](), list[int](), list[Effect]()
@@ -126,7 +128,7 @@ class Structure:
             raise DataError(
                 f"The factor {name!r} has a single level in the rows with a response, "
                 f"{first_few(self.levels[number][codes[:1]])}, so its variance cannot be "
-                "estimated. Leave the term out."
+                "estimated. Leave the term out, or use more areas."
             )
         sources, field = [Source(number)], None
         if grouping.kind != "plain":

@@ -21,9 +21,9 @@ from saeformula.models.shared.count_census import VARYING_COVARIATES, find_size_
 from saeformula.models.shared.latent import cells as reading
 from saeformula.models.shared.latent.cells import CellSums, LevelCells
 from saeformula.models.shared.latent.record import ErrorModel
-from saeformula.models.shared.latent.structure import Structure, error_logs
+from saeformula.models.shared.latent.structure import TermStructure, error_logs
 from saeformula.numerics.arrays import Array, group_sums
-from saeformula.numerics.targets import Rows, at_positions
+from saeformula.numerics.targets import Rows, at_positions, inverse_positions
 from saeformula.population import batches
 from saeformula.population.domains import place_sample, question_census
 from saeformula.population.means import read_population, require_population_covers_sample
@@ -56,7 +56,7 @@ class Targets:
         Survey weights. A weighted sample does not stand in its population with its own responses.
     """
 
-    structure: Structure
+    structure: TermStructure
     estimate: LatentEstimate
     response: Array
     size: Array
@@ -158,9 +158,8 @@ class Targets:
     ) -> LatentTarget:
         """Return a target for each row. ``position`` finds the rows among the sample's areas."""
         own, ones = np.arange(len(rows.offset)), np.ones(len(rows.offset))
-        places = np.full(len(self.structure.sample.areas), -1)
-        if position is not None:
-            places[position[position >= 0]] = own[position >= 0]
+        found = np.arange(0) if position is None else position
+        places = inverse_positions(found, len(self.structure.sample.areas))
         cells = LevelCells(own, codes, reading.without_variance(self.structure, rows), ones, ones)
         return self._target(cells, places[self._own_cells.domain], ones, None)
 
@@ -231,8 +230,7 @@ class Targets:
             one[order] for one in self.levels_of(frames.as_frame(source, "means"), "means", absent)
         ]
         layout = replace(area_layout(sample, areas, found.position), source=pd.DataFrame(frame))
-        places = np.full(len(sample.areas), -1)
-        places[found.position[found.position >= 0]] = np.flatnonzero(found.position >= 0)
+        places = inverse_positions(found.position, len(sample.areas))
         layout = self._sized(layout, places[own.domain])
         if popsize is None:
             return self.of_rows(codes, found.rest, found.position), layout
@@ -284,15 +282,14 @@ class Targets:
         summarise = self._summariser(reader, absent, size_column)
         sums = reduce_units(reader, source, summarise)
         found = list(zip(sums.codes, sums.labels, strict=True))[2 : 2 + len(summarise.groupings)]
-        cells = summarise.cells(
-            sums, reading.place_levels(structure, found, absent, table), own.rows.exog.shape[1]
-        )
+        placed = reading.place_levels(structure, found, absent, table)
+        cells = summarise.cells(sums, placed, own.rows.exog.shape[1])
         if not has_variance:
             cells = replace(cells, spread=cells.mass * own.spread.mean())
         width = summarise.width if self.size.max() == 1 and not size_column else None
         position = question_census(self.plain_sample(absent), reader, source, sums, width)
         reading.warn_of_absent(structure, absent, table)
-        reading.question_levels(structure, found, absent, table)
+        reading.question_levels(structure, found, placed, absent, table)
         unit_domain, seen = (
             part[structure.sampled] for part in place_sample(sample, reader, sums, position)
         )
