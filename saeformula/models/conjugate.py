@@ -56,7 +56,14 @@ class ConjugateModel(Model):
 
 
 class ConjugateEB(ConjugateModel):
-    """The conjugate empirical Bayes models of Ghosh and Maiti (2004)."""
+    """The conjugate empirical Bayes models of Ghosh and Maiti (2004).
+
+    Examples
+    --------
+    >>> tokyo = sae.datasets.load("tokyo_mortality")
+    >>> exog = tokyo[["unemployed"]].assign(const=1)
+    >>> model = sae.ConjugateEB(tokyo["deaths"], exog, size=tokyo["expected"])
+    """
 
     _title = "Conjugate empirical Bayes"
     _level = "area"
@@ -91,11 +98,29 @@ class ConjugateEB(ConjugateModel):
             The estimates are per unit of it.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> tokyo = sae.datasets.load("tokyo_mortality")
+        >>> res = sae.conjugate("deaths ~ unemployed | area", tokyo, size="expected").fit()
+        >>> res.estimate.head(3).round(2).tolist()
+        [0.97, 0.99, 0.86]
         """
         return cls._from_table(locals())
 
     def fit(self, method: str = "ml") -> ConjugateResults:
-        """Estimate β and ν by maximum marginal likelihood, the only ``method``."""
+        """Estimate β and ν by maximum marginal likelihood, the only ``method``.
+
+        Parameters
+        ----------
+        method : {"ml"}
+            Maximum likelihood.
+
+        Examples
+        --------
+        >>> model.fit().params.round(2).to_dict()
+        {'unemployed': 0.08, 'const': -0.28}
+        """
         choose(method, ["ml"], "method")
         predictor = self._fit_globally()
         return ConjugateResults(self, global_record(predictor), predictor)

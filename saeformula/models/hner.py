@@ -22,7 +22,14 @@ _FEW_UNITS = 30
 
 
 class HeteroscedasticNestedError(Model):
-    """The unit-level model of Jiang and Nguyen (2012)."""
+    """The unit-level model of Jiang and Nguyen (2012).
+
+    Examples
+    --------
+    >>> plots = sae.datasets.load("land_price")  # simulated
+    >>> exog = plots[["time"]].assign(const=1)
+    >>> model = sae.HeteroscedasticNestedError(plots["log_price"], exog, plots["station"])
+    """
 
     _title = "Heteroscedastic nested error"
     _level = "unit"
@@ -47,6 +54,14 @@ class HeteroscedasticNestedError(Model):
             area has its own, and those too small to estimate one share one.
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> plots = sae.datasets.load("land_price")  # simulated
+        >>> near = plots["station"] < "S26"
+        >>> res = sae.hner("log_price ~ time | station", plots, variance_groups=near).fit()
+        >>> res.area_variances[["S01", "S52"]].round(3).to_dict()
+        {'S01': 0.068, 'S52': 0.034}
         """
         return cls._from_table(locals())
 
@@ -61,7 +76,18 @@ class HeteroscedasticNestedError(Model):
         )
 
     def fit(self, method: str = "ml") -> DispersionResults:
-        """Estimate the model by maximum likelihood, which is the only ``method``."""
+        """Estimate the model by maximum likelihood, which is the only ``method``.
+
+        Parameters
+        ----------
+        method : {"ml"}
+            Maximum likelihood.
+
+        Examples
+        --------
+        >>> model.fit().params.round(2).to_dict()
+        {'time': -0.66, 'const': 5.82}
+        """
         choose(method, ["ml"], "method")
         likelihood = GroupLikelihood(self._design, self._groups)
         predictor = GroupPredictor.fitted(likelihood, self._units, self._sample.default_target)

@@ -17,7 +17,14 @@ from saeformula.results.model import Model
 
 
 class RandomDispersionNestedError(Model):
-    """The unit-level model of Kubokawa, Sugasawa, Ghosh and Chaudhuri (2016)."""
+    """The unit-level model of Kubokawa, Sugasawa, Ghosh and Chaudhuri (2016).
+
+    Examples
+    --------
+    >>> plots = sae.datasets.load("land_price")  # simulated
+    >>> exog = plots[["time"]].assign(const=1)
+    >>> model = sae.RandomDispersionNestedError(plots["log_price"], exog, plots["station"])
+    """
 
     _title = "Random-dispersion nested error"
     _level = "unit"
@@ -39,6 +46,13 @@ class RandomDispersionNestedError(Model):
             The sampled units.
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> plots = sae.datasets.load("land_price")  # simulated
+        >>> res = sae.rhner("log_price ~ FAR + time + dist | station", plots).fit()
+        >>> res.vcomp.round(2).to_dict()
+        {'lambda': 0.12, 'tau1': 2.9, 'tau2': 0.05}
         """
         return cls._from_table(locals())
 
@@ -49,7 +63,18 @@ class RandomDispersionNestedError(Model):
         require_spare_areas(self._design, 2, "Estimating how the variances differ")
 
     def fit(self, method: str = "ml") -> DispersionResults:
-        """Estimate the model by maximum likelihood, which is the only ``method``."""
+        """Estimate the model by maximum likelihood, which is the only ``method``.
+
+        Parameters
+        ----------
+        method : {"ml"}
+            Maximum likelihood.
+
+        Examples
+        --------
+        >>> model.fit().params.round(2).to_dict()
+        {'time': -0.66, 'const': 5.81}
+        """
         choose(method, ["ml"], "method")
         likelihood = GammaLikelihood(self._design)
         predictor = GammaPredictor.fitted(likelihood, self._units, self._sample.default_target)

@@ -71,6 +71,30 @@ def eblupFH(
     """Fit the Fay-Herriot model: ``eblup`` and ``fit``.
 
     With ``B`` replicates, ``fit.goodness`` also has the bootstrap information criteria.
+
+    Parameters
+    ----------
+    formula : str
+        The direct estimates and the covariates, as ``"y ~ x"``.
+    vardir : str or array
+        The sampling variances.
+    method : {"REML", "ML", "FH"}
+        How the area variance is estimated.
+    MAXITER, PRECISION
+        Unused, as the fit goes to the optimum.
+    B : int
+        The number of bootstrap replicates; 0 for none.
+    data : table, optional
+        The table that holds the named variables.
+    rng : int or Generator, optional
+        The seed of the bootstrap.
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk")
+    >>> result = sae.rsae.eblupFH("yi ~ as.factor(MajorArea)", "SD^2", data=milk)
+    >>> round(float(result.fit.refvar), 4)
+    0.0186
     """
     return _fit(formula, vardir, method, B, data, rng)[1]
 
@@ -85,7 +109,19 @@ def mseFH(
     data: Any = None,
     rng: Any = None,
 ) -> RList:
-    """Return `eblupFH` as ``est``, and the analytic ``mse``."""
+    """Return `eblupFH` as ``est``, and the analytic ``mse``.
+
+    Parameters
+    ----------
+    formula, vardir, method, MAXITER, PRECISION, B, data, rng
+        As in `eblupFH`.
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk")
+    >>> sae.rsae.mseFH("yi ~ as.factor(MajorArea)", "SD^2", data=milk).mse[:2].round(4).tolist()
+    [0.0135, 0.0054]
+    """
     res, est = _fit(formula, vardir, method, B, data, rng)
     predictor: Any = res._predictor
     return RList(est=est, mse=unfloored_mse(res, predictor.textbook_terms))

@@ -35,6 +35,27 @@ def direct(
 
     With ``sweight`` and ``replace=True`` the variance is R's, which is n − 1 times the unbiased
     one that `saeformula.direct` gives.
+
+    Parameters
+    ----------
+    y, dom : str or array
+        Each unit's response and domain.
+    sweight : str or array, optional
+        Survey weights. Without them the sample is taken as simple random.
+    domsize : table
+        Two columns: the domains, and their population sizes.
+    data : table, optional
+        The table that holds the named variables.
+    replace : bool
+        Whether the sample was drawn with replacement.
+
+    Examples
+    --------
+    >>> corn = sae.datasets.load("cornsoybean")
+    >>> sae.rsae.direct("CornHec", "County", data=corn, replace=True).tail(2).round(1)
+        Domain  SampSize  Direct    SD    CV
+    10      11         5   110.3   5.4   4.9
+    11      12         6   114.8  14.4  12.6
     """
     if domsize is None and (sweight is not None or not replace):
         raise DataError("`domsize` is required, unless replace=True and there are no weights.")
@@ -57,6 +78,25 @@ def pssynt(y: Any, sweight: Any, ps: Any, domsizebyps: Any, data: Any = None) ->
     """Return post-stratified synthetic estimates: ``Domain PsSynthetic``.
 
     The columns of ``domsizebyps`` after the first are named by the codes in ``ps``.
+
+    Parameters
+    ----------
+    y, sweight, ps : str or array
+        Each unit's response, survey weight and post-stratum.
+    domsizebyps : table
+        The domains, and then a column of population sizes for each post-stratum.
+    data : table, optional
+        The table that holds the named variables.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> cells = schools.groupby(["county", "stype"]).size().unstack(fill_value=0).reset_index()
+    >>> survey = sae.datasets.load("api_strat")
+    >>> sae.rsae.pssynt("api00", "weight", "stype", cells, data=survey).head(2).round()
+        Domain  PsSynthetic
+    0  Alameda        662.0
+    1   Amador        657.0
     """
     formula, table, weights = _gather(data, y, ps, sweight)
     sizes = by_domain(domsizebyps, "domsizebyps")
@@ -78,7 +118,30 @@ def ssd(
     delta: float = 1,
     data: Any = None,
 ) -> pd.DataFrame:
-    """Return sample-size-dependent composites of two estimates: ``Domain ssd CompWeight``."""
+    """Return sample-size-dependent composites of two estimates: ``Domain ssd CompWeight``.
+
+    Parameters
+    ----------
+    dom, sweight : str or array
+        Each unit's domain and survey weight.
+    domsize, direct, synthetic : table
+        Two columns each: the domains, and their population sizes or estimates.
+    delta : float
+        A domain keeps its direct estimate once its weights sum to this multiple of its size.
+    data : table, optional
+        The table that holds the named variables.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> sizes, own, borrowed = (
+    ...     pd.DataFrame({"dom": [1, 2], "x": x}) for x in ([10, 40], [5.0, 9.0], [6.0, 7.0])
+    ... )
+    >>> sae.rsae.ssd([1, 1, 2, 2], [5, 5, 10, 10], sizes, own, borrowed)
+       Domain  ssd  CompWeight
+    0       1  5.0         1.0
+    1       2  8.0         0.5
+    """
     sample = read_survey(*_gather(data, sweight, dom, sweight), "drop")
     areas, position, sizes = population_sizes(sample, column_by_domain(domsize, "domsize"))
     coverage = at_positions(np.bincount(sample.codes, sample.endog), position) / sizes

@@ -73,7 +73,27 @@ def eblupSFH(
     PRECISION: float = 0.0001,
     data: Any = None,
 ) -> RList:
-    """Fit the spatial Fay-Herriot model: ``eblup`` and ``fit``."""
+    """Fit the spatial Fay-Herriot model: ``eblup`` and ``fit``.
+
+    Parameters
+    ----------
+    formula, vardir, MAXITER, PRECISION, data
+        As in `eblupFH`.
+    proxmat : square array or DataFrame
+        The neighbours' weights in the order of the data, with rows that sum to 1.
+    method : {"REML", "ML"}
+        How the variance and the spatial correlation are estimated.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> W = pd.crosstab(pairs["county"], pairs["neighbour"], normalize="index")
+    >>> sids = sae.datasets.load("nc_sids").sort_values("county").eval("v = 0.25 / births74")
+    >>> sids["y"] = (sids["sids74"] / sids["births74"]) ** 0.5
+    >>> round(float(sae.rsae.eblupSFH("y ~ 1", "v", W, data=sids).fit.spatialcorr), 2)
+    0.85
+    """
     return _fit_spatial(formula, vardir, proxmat, method, data)[1]
 
 
@@ -86,7 +106,23 @@ def mseSFH(
     PRECISION: float = 0.0001,
     data: Any = None,
 ) -> RList:
-    """Return `eblupSFH` as ``est``, and the analytic ``mse``."""
+    """Return `eblupSFH` as ``est``, and the analytic ``mse``.
+
+    Parameters
+    ----------
+    formula, vardir, proxmat, method, MAXITER, PRECISION, data
+        As in `eblupSFH`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> W = pd.crosstab(pairs["county"], pairs["neighbour"], normalize="index")
+    >>> sids = sae.datasets.load("nc_sids").sort_values("county").eval("v = 0.25 / births74")
+    >>> sids["y"] = (sids["sids74"] / sids["births74"]) ** 0.5
+    >>> (sae.rsae.mseSFH("y ~ 1", "v", W, data=sids).mse[:2] ** 0.5).round(3).tolist()
+    [0.005, 0.006]
+    """
     res, est = _fit_spatial(formula, vardir, proxmat, method, data)
     if res._predictor.kept_share < 1:
         warn(
@@ -108,7 +144,27 @@ def pbmseSFH(
     data: Any = None,
     rng: Any = None,
 ) -> RList:
-    """Return `eblupSFH` as ``est``, and parametric bootstrap MSEs: columns ``mse msebc``."""
+    """Return `eblupSFH` as ``est``, and parametric bootstrap MSEs: columns ``mse msebc``.
+
+    Parameters
+    ----------
+    formula, vardir, proxmat, method, MAXITER, PRECISION, data
+        As in `eblupSFH`.
+    B : int
+        The number of bootstrap replicates.
+    rng : int or Generator, optional
+        Their seed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> W = pd.crosstab(pairs["county"], pairs["neighbour"], normalize="index")
+    >>> sids = sae.datasets.load("nc_sids").sort_values("county").eval("v = 0.25 / births74")
+    >>> sids["y"] = (sids["sids74"] / sids["births74"]) ** 0.5
+    >>> sae.rsae.pbmseSFH("y ~ 1", "v", W, B=20, data=sids, rng=1).mse.shape
+    (100, 2)
+    """
     return _with_bootstrap(*_fit_spatial(formula, vardir, proxmat, method, data), B, rng, True)
 
 
@@ -123,7 +179,27 @@ def npbmseSFH(
     data: Any = None,
     rng: Any = None,
 ) -> RList:
-    """Return `eblupSFH` as ``est``, and nonparametric bootstrap MSEs: columns ``mse msebc``."""
+    """Return `eblupSFH` as ``est``, and nonparametric bootstrap MSEs: columns ``mse msebc``.
+
+    Parameters
+    ----------
+    formula, vardir, proxmat, method, MAXITER, PRECISION, data
+        As in `eblupSFH`.
+    B : int
+        The number of bootstrap replicates.
+    rng : int or Generator, optional
+        Their seed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> W = pd.crosstab(pairs["county"], pairs["neighbour"], normalize="index")
+    >>> sids = sae.datasets.load("nc_sids").sort_values("county").eval("v = 0.25 / births74")
+    >>> sids["y"] = (sids["sids74"] / sids["births74"]) ** 0.5
+    >>> sae.rsae.npbmseSFH("y ~ 1", "v", W, B=20, data=sids, rng=1).mse.shape
+    (100, 2)
+    """
     return _with_bootstrap(*_fit_spatial(formula, vardir, proxmat, method, data), B, rng, False)
 
 
@@ -166,7 +242,33 @@ def eblupSTFH(
     rho2_start: float = 0.5,
     data: Any = None,
 ) -> RList:
-    """Fit the spatio-temporal model to rows sorted by time within domain: ``eblup`` and ``fit``."""
+    """Fit the spatio-temporal model to rows sorted by time within domain: ``eblup`` and ``fit``.
+
+    Parameters
+    ----------
+    formula, vardir, proxmat, MAXITER, PRECISION, data
+        As in `eblupSFH`.
+    D, T : int
+        The numbers of domains and of periods.
+    model : {"ST", "S"}
+        Period effects that are autoregressive, or independent.
+    theta_iter : bool
+        Add ``estvarcomp_iterations``, which holds the final values only.
+    sigma21_start, rho1_start, sigma22_start, rho2_start
+        Unused, as the fit chooses its own starting points.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> W = pd.crosstab(pairs["county"], pairs["neighbour"], normalize="index")
+    >>> sids = sae.datasets.load("nc_sids")
+    >>> rows = pd.wide_to_long(sids, ["births", "sids"], "county", "year").sort_index()
+    >>> rows = rows.eval("y = sqrt(1000 * sids / births)").eval("v = 250 / births")
+    >>> result = sae.rsae.eblupSTFH("y ~ 1", 100, 2, "v", W, model="S", data=rows)
+    >>> result.fit.estvarcomp["estimate"].round(2).to_dict()
+    {'sigma21': 0.03, 'rho1': 0.82, 'sigma22': 0.02}
+    """
     return _fit_panel(formula, D, T, vardir, proxmat, model, theta_iter, data)[1]
 
 
@@ -188,6 +290,29 @@ def pbmseSTFH(
     data: Any = None,
     rng: Any = None,
 ) -> RList:
-    """Return `eblupSTFH` as ``est``, and the parametric bootstrap ``mse``."""
+    """Return `eblupSTFH` as ``est``, and the parametric bootstrap ``mse``.
+
+    Parameters
+    ----------
+    formula, D, T, vardir, proxmat, model, MAXITER, PRECISION, theta_iter
+        As in `eblupSTFH`.
+    sigma21_start, rho1_start, sigma22_start, rho2_start, data
+        As in `eblupSTFH`.
+    B : int
+        The number of bootstrap replicates.
+    rng : int or Generator, optional
+        Their seed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> W = pd.crosstab(pairs["county"], pairs["neighbour"], normalize="index")
+    >>> sids = sae.datasets.load("nc_sids")
+    >>> rows = pd.wide_to_long(sids, ["births", "sids"], "county", "year").sort_index()
+    >>> rows = rows.eval("y = sqrt(1000 * sids / births)").eval("v = 250 / births")
+    >>> len(sae.rsae.pbmseSTFH("y ~ 1", 100, 2, "v", W, B=20, model="S", data=rows, rng=1).mse)
+    200
+    """
     res, est = _fit_panel(formula, D, T, vardir, proxmat, model, theta_iter, data)
     return RList(est=est, mse=res.mse("bootstrap", n_boot=B, rng=rng).to_numpy(copy=True))

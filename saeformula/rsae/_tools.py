@@ -14,6 +14,22 @@ def bxcx(x: Any, lambda_: float, InverseQ: bool = False, type: str = "BoxCox") -
     """Return (x^λ − 1)/λ, or x^λ for ``type="power"``, or their inverse. λ = 0 is the log.
 
     As in R, data that are not all positive are first shifted to a minimum of 0.25, with a warning.
+
+    Parameters
+    ----------
+    x : array or Series
+        The values.
+    lambda_ : float
+        The power λ.
+    InverseQ : bool
+        Apply the inverse.
+    type : {"BoxCox", "power"}
+        The family.
+
+    Examples
+    --------
+    >>> sae.rsae.bxcx([1, 4, 9], 0.5).round(6).tolist()
+    [0.0, 2.0, 4.0]
     """
     from scipy.special import boxcox
 
@@ -30,7 +46,20 @@ def bxcx(x: Any, lambda_: float, InverseQ: bool = False, type: str = "BoxCox") -
 
 
 def diagonalizematrix(A: Any, ntimes: int) -> Array:
-    """Return the block-diagonal matrix that repeats ``A`` ``ntimes`` times."""
+    """Return the block-diagonal matrix that repeats ``A`` ``ntimes`` times.
+
+    Parameters
+    ----------
+    A : 2-D array
+        The block.
+    ntimes : int
+        The number of blocks.
+
+    Examples
+    --------
+    >>> sae.rsae.diagonalizematrix([[1, 2]], 2).tolist()
+    [[1, 2, 0, 0], [0, 0, 1, 2]]
+    """
     from scipy.linalg import block_diag
 
     return block_diag(*[np.asarray(A)] * ntimes)

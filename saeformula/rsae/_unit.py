@@ -133,7 +133,36 @@ def eblupBHF(
     method: str = "REML",
     data: Any = None,
 ) -> RList:
-    """Fit the nested error model: ``eblup`` (``domain eblup sampsize``) and ``fit``."""
+    """Fit the nested error model: ``eblup`` (``domain eblup sampsize``) and ``fit``.
+
+    Parameters
+    ----------
+    formula : str
+        The response and the covariates, as ``"y ~ x"``.
+    dom : str or array
+        Each unit's domain.
+    selectdom : array, optional
+        The domains wanted; by default the sampled ones.
+    meanxpop : table
+        The domains, and then the population mean of each design column but the intercept.
+    popnsize : table
+        Two columns: the domains, and their population sizes.
+    method : {"REML", "ML"}
+        How the variances are estimated.
+    data : table, optional
+        The table that holds the named variables.
+
+    Examples
+    --------
+    >>> corn, table = map(sae.datasets.load, ["cornsoybean", "cornsoybeanmeans"])
+    >>> means = table[["CountyIndex", "MeanCornPixPerSeg"]]
+    >>> sizes = table[["CountyIndex", "PopnSegments"]]
+    >>> result = sae.rsae.eblupBHF("CornHec ~ CornPix", "County", [1, 2], means, sizes, data=corn)
+    >>> result.eblup.round(1)
+       domain  eblup  sampsize
+    0       1  122.7         1
+    1       2  123.7         1
+    """
     return _means(_UnitDesign(formula, dom, selectdom, data, meanxpop), meanxpop, popnsize, method)[
         1
     ]
@@ -150,7 +179,26 @@ def pbmseBHF(
     data: Any = None,
     rng: Any = None,
 ) -> RList:
-    """Return `eblupBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
+    """Return `eblupBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``).
+
+    Parameters
+    ----------
+    formula, dom, selectdom, meanxpop, popnsize, method, data
+        As in `eblupBHF`.
+    B : int
+        The number of bootstrap replicates.
+    rng : int or Generator, optional
+        Their seed.
+
+    Examples
+    --------
+    >>> corn, table = map(sae.datasets.load, ["cornsoybean", "cornsoybeanmeans"])
+    >>> means = table[["CountyIndex", "MeanCornPixPerSeg"]]
+    >>> sizes = table[["CountyIndex", "PopnSegments"]]
+    >>> given = {"meanxpop": means, "popnsize": sizes, "data": corn}
+    >>> sae.rsae.pbmseBHF("CornHec ~ CornPix", "County", B=50, rng=1, **given).mse.shape
+    (12, 2)
+    """
     survey = _UnitDesign(formula, dom, selectdom, data, meanxpop)
     prediction, est = _means(survey, meanxpop, popnsize, method)
     return RList(est=est, mse=survey.table("mse", prediction.mse("bootstrap", n_boot=B, rng=rng)))
@@ -201,7 +249,35 @@ def ebBHF(
     indicator: Callable[[Array], float] | None = None,
     rng: Any = None,
 ) -> RList:
-    """Return empirical best estimates: ``eb`` (``domain eb sampsize``), ``fit``."""
+    """Return empirical best estimates: ``eb`` (``domain eb sampsize``), ``fit``.
+
+    Parameters
+    ----------
+    formula, dom, selectdom, data
+        As in `eblupBHF`.
+    Xnonsample : table
+        One row for each unit outside the sample: its domain, and then its design columns.
+    MC : int
+        The number of populations simulated for the estimate.
+    transform : {"BoxCox", "power"}
+        The family that is applied to the response plus ``constant``.
+    lambda_, constant : float
+        The power, with 0 for the logarithm, and the shift.
+    indicator : callable
+        A function of one domain's values that returns a number.
+    rng : int or Generator, optional
+        The seed of the simulation.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey, rest = schools.query("srs == 1"), schools.query("srs == 0")[["county", "meals"]]
+    >>> given = {"data": survey, "indicator": lambda y: (y < 600).mean(), "rng": 1}
+    >>> result = sae.rsae.ebBHF("api00 ~ meals", "county", ["Los Angeles"], rest, **given)
+    >>> result.eb.round(1)
+            domain   eb  sampsize
+    0  Los Angeles  0.4        45
+    """
     survey = _UnitDesign(formula, dom, selectdom, data, Xnonsample)
     return _indicator(survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng)[1]
 
@@ -220,7 +296,23 @@ def pbmseebBHF(
     indicator: Callable[[Array], float] | None = None,
     rng: Any = None,
 ) -> RList:
-    """Return `ebBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``)."""
+    """Return `ebBHF` as ``est``, and the parametric bootstrap ``mse`` (``domain mse``).
+
+    Parameters
+    ----------
+    formula, dom, selectdom, Xnonsample, MC, data, transform, lambda_, constant, indicator, rng
+        As in `ebBHF`.
+    B : int
+        The number of bootstrap replicates.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey, rest = schools.query("srs == 1"), schools.query("srs == 0")[["county", "meals"]]
+    >>> given = {"data": survey, "indicator": lambda y: (y < 600).mean(), "B": 10, "MC": 10}
+    >>> sae.rsae.pbmseebBHF("api00 ~ meals", "county", ["Kern"], rest, **given).mse.shape
+    (1, 2)
+    """
     survey, rng = _UnitDesign(formula, dom, selectdom, data, Xnonsample), np.random.default_rng(rng)
     prediction, est = _indicator(
         survey, Xnonsample, MC, transform, lambda_, constant, indicator, rng

@@ -30,6 +30,14 @@ def compare(*fits: Any, **named: SAEResults) -> pd.DataFrame:
         A column per fit, with NaN for what it lacks. The rows are in the sections ``coef``,
         ``std err``, ``variance``, ``fit`` and ``precision``. ``llf`` is the full
         log-likelihood even after REML, so that it compares across formulas.
+
+    Examples
+    --------
+    >>> corn = sae.datasets.load("cornsoybean")
+    >>> one = sae.ner("CornHec ~ CornPix | County", corn).fit()
+    >>> two = sae.ner("CornHec ~ CornPix + SoyBeansPix | County", corn).fit()
+    >>> sae.compare(one=one, two=two).loc[("fit", "aic")].astype(float).round(1).to_dict()
+    {'one': 326.7, 'two': 328.6}
     """
     results = _by_name(fits, named)
     _warn_if_not_comparable(results)

@@ -42,7 +42,14 @@ GLOBAL_NOTE = (
 
 
 class GeographicallyWeightedEB(ConjugateModel):
-    """The models of `ConjugateEB`, with parameters that vary in space."""
+    """The models of `ConjugateEB`, with parameters that vary in space.
+
+    Examples
+    --------
+    >>> tokyo = sae.datasets.load("tokyo_mortality")
+    >>> options = {"size": tokyo["expected"], "coords": tokyo[["x", "y"]], "bandwidth": 38_000}
+    >>> model = sae.GeographicallyWeightedEB(tokyo["deaths"], [[1]] * 262, **options)
+    """
 
     _title = "Geographically weighted empirical Bayes"
     _level = "area"
@@ -86,6 +93,14 @@ class GeographicallyWeightedEB(ConjugateModel):
         bandwidth : {"cv", "cv-squared"} or float
             ``"cv"`` maximises the leave-one-out marginal likelihood. ``"cv-squared"`` minimises
             Σ(yᵢ − μ̂₍₋ᵢ₎)², which favours too little shrinkage. A number is a distance.
+
+        Examples
+        --------
+        >>> tokyo = sae.datasets.load("tokyo_mortality")
+        >>> options = {"size": "expected", "coords": ["x", "y"], "bandwidth": 38_000}
+        >>> res = sae.gweb("deaths ~ unemployed | area", tokyo, **options).fit()
+        >>> res.local_params["unemployed"].head(3).round(2).tolist()
+        [-0.02, -0.1, -0.05]
         """
         return cls._from_table(locals())
 
@@ -119,7 +134,18 @@ class GeographicallyWeightedEB(ConjugateModel):
             )
 
     def fit(self, method: str = "ml") -> LocalResults:
-        """Choose the bandwidth, and fit by local maximum likelihood, the only ``method``."""
+        """Choose the bandwidth, and fit by local maximum likelihood, the only ``method``.
+
+        Parameters
+        ----------
+        method : {"ml"}
+            Maximum likelihood.
+
+        Examples
+        --------
+        >>> model.fit().estimate.head(3).round(2).tolist()
+        [0.96, 0.97, 0.91]
+        """
         choose(method, ["ml"], "method")
         whole, bandwidth, curve = self._fit_globally(), self._bandwidth, None
         if isinstance(bandwidth, str):
@@ -157,6 +183,12 @@ class LocalResults(ConjugateResults):
     """The results of `GeographicallyWeightedEB`.
 
     `params` and `vcomp` are the global fit's. Everything by area, and `llf`, is the local fits'.
+
+    Examples
+    --------
+    >>> tokyo = sae.datasets.load("tokyo_mortality")
+    >>> options = {"size": "expected", "coords": ["x", "y"], "bandwidth": 38_000}
+    >>> res = sae.gweb("deaths ~ unemployed | area", tokyo, **options).fit()
     """
 
     _predictor: LocalPredictor
@@ -264,6 +296,16 @@ class LocalResults(ConjugateResults):
         """Predict each row's rate from its area's own coefficients and effect.
 
         A row of a new area gets the regression fitted at its ``coords``.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The area column and the covariates. By default the fitted rows.
+
+        Examples
+        --------
+        >>> res.predict(tokyo.head(3)).round(2).tolist()
+        [0.95, 0.89, 0.94]
         """
         if newdata is None:
             return pd.Series(

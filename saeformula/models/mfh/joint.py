@@ -36,6 +36,15 @@ class PredictionRegion:
 
     It comes from ``pred_region``, and holds the area's whole vector of true values with
     probability 1 − alpha.
+
+    Examples
+    --------
+    >>> sids = sae.datasets.load("nc_sids")
+    >>> for year in ("74", "79"):
+    ...     sids[f"y{year}"] = (1000 * sids[f"sids{year}"] / sids[f"births{year}"]) ** 0.5
+    ...     sids[f"v{year}"] = 250 / sids[f"births{year}"]
+    >>> res = sae.mfh(["y74 ~ 1 | county", "y79 ~ 1 | county"], sids, vardir=["v74", "v79"]).fit()
+    >>> region = res.pred_region()
     """
 
     def __init__(
@@ -91,6 +100,11 @@ class PredictionRegion:
         theta : DataFrame, array, Series or dict
             A point for each area, as a frame matched by area and response or an (m, k) array.
             Or one point for all areas, in the order of the responses or under their names.
+
+        Examples
+        --------
+        >>> region.contains([1.0, 1.0]).head(2).to_dict()
+        {'Ashe': True, 'Alleghany': True}
         """
         gap = self._points(theta) - self._centers
         distance = np.einsum("ia,iab,ib->i", gap, invert_positive(self._matrices)[0], gap)
@@ -107,6 +121,10 @@ class PredictionRegion:
             The two responses to project onto; by default the first two.
         **style
             Passed to ``ax.plot`` for the outline, such as ``color`` and ``label``.
+
+        Examples
+        --------
+        >>> ax = region.plot("Ashe")
         """
         from saeformula.report import canvas
 
@@ -143,7 +161,16 @@ def _error_products(
 
 
 class MultivariatePrediction(AreaPrediction):
-    """An `AreaPrediction` of several responses, with their joint uncertainty."""
+    """An `AreaPrediction` of several responses, with their joint uncertainty.
+
+    Examples
+    --------
+    >>> sids = sae.datasets.load("nc_sids")
+    >>> for year in ("74", "79"):
+    ...     sids[f"y{year}"] = (1000 * sids[f"sids{year}"] / sids[f"births{year}"]) ** 0.5
+    ...     sids[f"v{year}"] = 250 / sids[f"births{year}"]
+    >>> res = sae.mfh(["y74 ~ 1 | county", "y79 ~ 1 | county"], sids, vardir=["v74", "v79"]).fit()
+    """
 
     def _block_predictor(self, what: str, remedy: str) -> BlockPredictor:
         if not isinstance(self._predictor, BlockPredictor):
@@ -178,6 +205,11 @@ class MultivariatePrediction(AreaPrediction):
         -------
         DataFrame
             Rows by area and response, and a column per response; ``.loc[area]`` is one matrix.
+
+        Examples
+        --------
+        >>> res.mse_matrix().loc["Ashe"].round(2).to_numpy().tolist()
+        [[0.07, 0.03], [0.03, 0.04]]
         """
         plan, width = Plan.create(n_boot, rng, n_jobs, progress), self._layout.width
         has_terms = isinstance(self._predictor, BlockPredictor) or term is not None
@@ -211,6 +243,11 @@ class MultivariatePrediction(AreaPrediction):
         method : str
             ``"corrected"`` allows for the estimation of Ψ (Ito and Kubokawa 2021), and stays
             bounded when the estimate is singular. ``"naive"`` takes Ψ as known.
+
+        Examples
+        --------
+        >>> res.pred_region(alpha=0.1).center.loc["Ashe"].round(2).to_dict()
+        {'y74': 1.02, 'y79': 1.03}
         """
         predictor = self._block_predictor("joint region", "pred_int() or mse_matrix()")
         alpha, name = check_alpha(alpha), choose(method, _REGIONS, "method")

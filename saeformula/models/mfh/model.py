@@ -53,6 +53,17 @@ class MultivariateFayHerriot(Model):
         The sampling variances; the upper triangles of the Dᵢ by rows; or the Dᵢ.
     missing : {"drop", "raise"}
         What to do with rows that have other missing values. Dropping them warns.
+
+    Examples
+    --------
+    >>> sids = sae.datasets.load("nc_sids")
+    >>> for year in ("74", "79"):
+    ...     sids[f"y{year}"] = (1000 * sids[f"sids{year}"] / sids[f"births{year}"]) ** 0.5
+    ...     sids[f"v{year}"] = 250 / sids[f"births{year}"]
+    >>> constant = sids.assign(const=1)[["const"]]
+    >>> model = sae.MultivariateFayHerriot(
+    ...     sids[["y74", "y79"]], [constant, constant], vardir=sids[["v74", "v79"]].to_numpy()
+    ... )
     """
 
     _title = "Multivariate Fay-Herriot"
@@ -79,6 +90,19 @@ class MultivariateFayHerriot(Model):
             triangle by rows, as ``["var1", "cov12", "var2"]``, or an (m, k, k) array.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> sids = sae.datasets.load("nc_sids")
+        >>> for year in ("74", "79"):
+        ...     sids[f"y{year}"] = (1000 * sids[f"sids{year}"] / sids[f"births{year}"]) ** 0.5
+        ...     sids[f"v{year}"] = 250 / sids[f"births{year}"]
+        >>> formulas = ["y74 ~ 1 | county", "y79 ~ 1 | county"]
+        >>> sae.mfh(formulas, sids, vardir=["v74", "v79"]).fit().estimate.head(2).round(2)
+        response    y74   y79
+        county
+        Ashe       1.02  1.03
+        Alleghany  1.23  1.37
         """
         responses = responses_from_formulas(formula, data, vardir, missing)
         return cls._from_sample(responses.stacked(), responses=responses)
@@ -145,6 +169,14 @@ class MultivariateFayHerriot(Model):
         method : str
             How Ψ is estimated: ``reml`` or ``ml`` over all positive semi-definite matrices, or
             ``moment``, from least-squares residuals.
+
+        Examples
+        --------
+        >>> model.fit("ml").cov_re.round(2)
+        response   y74   y79
+        response
+        y74       0.10  0.05
+        y79       0.05  0.06
         """
         method = choose(method, METHODS, "method")
         parts, names = self._responses.parts, self._responses.names
@@ -218,7 +250,16 @@ def _boundary(cov_re: Array) -> str | None:
 
 
 class MultivariateResults(MultivariatePrediction, SAEResults):
-    """The results of `MultivariateFayHerriot`. What is by area has a column per response."""
+    """The results of `MultivariateFayHerriot`. What is by area has a column per response.
+
+    Examples
+    --------
+    >>> sids = sae.datasets.load("nc_sids")
+    >>> for year in ("74", "79"):
+    ...     sids[f"y{year}"] = (1000 * sids[f"sids{year}"] / sids[f"births{year}"]) ** 0.5
+    ...     sids[f"v{year}"] = 250 / sids[f"births{year}"]
+    >>> res = sae.mfh(["y74 ~ 1 | county", "y79 ~ 1 | county"], sids, vardir=["v74", "v79"]).fit()
+    """
 
     _model: MultivariateFayHerriot
     _predictor: BlockPredictor
@@ -240,6 +281,18 @@ class MultivariateResults(MultivariatePrediction, SAEResults):
         """Predict every response for each row of ``newdata``, or of the fitted data.
 
         A row of an area that the fit has not seen gets the regression part alone.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The area column and the covariates of every formula.
+
+        Examples
+        --------
+        >>> res.predict(sids.head(2)).round(2)
+        response   y74   y79
+        0         1.02  1.03
+        1         1.23  1.37
         """
         responses = self._model._responses
         index, found = responses.parts[0].index, [(p.rows, p.codes) for p in responses.parts]

@@ -62,7 +62,13 @@ def _null_statistics(
 
 
 class DispersionResults(SAEResults):
-    """The results of `hner` and `rhner`: `SAEResults`, with each area's own variance."""
+    """The results of `hner` and `rhner`: `SAEResults`, with each area's own variance.
+
+    Examples
+    --------
+    >>> plots = sae.datasets.load("land_price")  # simulated
+    >>> res = sae.rhner("log_price ~ FAR + time + dist | station", plots).fit()
+    """
 
     _predictor: DispersionPredictor[Any]
 
@@ -94,6 +100,11 @@ class DispersionResults(SAEResults):
         -------
         EqualVariancesTest
             With ``statistic``, ``pvalue`` and ``n_boot``.
+
+        Examples
+        --------
+        >>> round(float(res.test_equal_variances(n_boot=99, rng=1).statistic))
+        76
         """
         predictor, plan = self._predictor, Plan.create(n_boot, rng, n_jobs, progress)
         equal, _ = predictor.design.fit_equal(predictor.data)

@@ -51,7 +51,14 @@ _LARGEST_R_HAT, _LEAST_ESS = 1.05, 100
 
 
 class UnmatchedFayHerriot(Model):
-    """The unmatched sampling and linking model of You and Rao (2002)."""
+    """The unmatched sampling and linking model of You and Rao (2002).
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").eval("variance = SD**2")
+    >>> exog = milk[["MajorArea"]].assign(const=1)
+    >>> model = sae.UnmatchedFayHerriot(milk["yi"], exog, vardir=milk["variance"])
+    """
 
     _title = "Unmatched Fay-Herriot"
     _level = "area"
@@ -86,6 +93,13 @@ class UnmatchedFayHerriot(Model):
             The sample sizes, shown in ``summary_frame``.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> milk = sae.datasets.load("milk").eval("variance = SD**2")
+        >>> res = sae.unmatched_fh("yi ~ factor(MajorArea)", milk, vardir="variance").fit()
+        >>> res.estimate.head(3).round(2).tolist()
+        [1.02, 1.04, 1.06]
         """
         return cls._from_table(locals())
 
@@ -115,6 +129,11 @@ class UnmatchedFayHerriot(Model):
             For ``mcmc``: the draws from each of eight chains, after half as many to warm up.
         rng : int or Generator
             For ``mcmc``: the seed. It is fixed by default, so that a fit can be repeated.
+
+        Examples
+        --------
+        >>> model.fit("ml").vcomp.round(2).to_dict()
+        {'sigma2_v': 0.05}
         """
         method = choose(method, METHODS[self._link], "method", _OTHER_LINKS)
         if method != "mcmc":
