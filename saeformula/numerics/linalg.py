@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from saeformula.numerics.arrays import Array, blocks
 _RANK_TOLERANCE = 1e-12
 # The (m, p²) table of outer products pays off only while it is small.
 _OUTER_CELLS = 2**21
+# Up to this condition number of the scaled cross-products, their Cholesky factor keeps 13 digits.
+_WELL_CONDITIONED = 500.0
 
 
 def stacked_factor(row_blocks: Iterable[Array], n_columns: int) -> Array:
@@ -24,9 +27,40 @@ def stacked_factor(row_blocks: Iterable[Array], n_columns: int) -> Array:
 
 def triangular_factor(matrix: Array) -> Array:
     """Return R of the QR decomposition of a tall matrix, in one cache-friendly pass."""
-    n_rows, width = matrix.shape
-    cells = max(2**15, 4 * width * width)
-    return stacked_factor((matrix[rows] for rows in blocks(n_rows, width, cells)), width)
+    return tall_factor(matrix.__getitem__, *matrix.shape)
+
+
+def tall_factor(block: Callable[[slice], Array], n_rows: int, width: int) -> Array:
+    """Return the upper-triangular R with R'R = A'A, where ``block(rows)`` gives rows of A.
+
+    Cross-products cost a quarter of the reflections, and are used where they are as accurate.
+    """
+    parts = list(blocks(n_rows, width, max(2**15, 4 * width * width)))
+    if len(parts) > 1:
+        with np.errstate(all="ignore"):
+            first = block(parts[0])
+            gram = first.T @ first
+            if _gram_factor(gram) is not None:
+                for rows in map(block, parts[1:]):
+                    gram += rows.T @ rows
+                if (factor := _gram_factor(gram)) is not None:
+                    return factor
+    return stacked_factor(map(block, parts), width)
+
+
+def _gram_factor(gram: Array) -> Array | None:
+    """Return the Cholesky factor, in which columns of zeros stay zero; ``None`` if inaccurate."""
+    used = np.flatnonzero(gram.diagonal())
+    lengths = np.sqrt(gram.diagonal()[used])
+    scaled = gram[np.ix_(used, used)] / lengths / lengths[:, None]
+    if not len(used) or not np.isfinite(scaled).all() or lengths.min() < 1e-140:
+        return None
+    roots = np.linalg.eigvalsh(scaled)
+    if roots[0] * _WELL_CONDITIONED < roots[-1]:
+        return None
+    factor = np.zeros(gram.shape)
+    factor[np.ix_(used, used)] = np.linalg.cholesky(scaled).T * lengths
+    return factor
 
 
 def first_dependency(factor: Array) -> tuple[int, Array] | None:
@@ -71,26 +105,43 @@ class RowProducts:
 
     def __init__(self, x: Array) -> None:
         self.x = x
-        self._outer: Array | None = None
+        self.columns = np.ascontiguousarray(x.T)
 
-    def _table(self, n_batches: int) -> Array | None:
-        m, p = self.x.shape
-        if self._outer is None and n_batches > 1 and m * p * p <= _OUTER_CELLS:
-            self._outer = (self.x[:, :, None] * self.x[:, None, :]).reshape(m, p * p)
-        return self._outer if n_batches > 1 else None
+    def _tabulates(self, n_batches: int) -> bool:
+        return n_batches > 1 and self.x.size * self.x.shape[1] <= _OUTER_CELLS
+
+    @cached_property
+    def _table(self) -> Array:
+        """The products of each column with itself and the earlier ones, (p(p + 1)/2, m)."""
+        p, m = self.columns.shape
+        table = np.empty((p * (p + 1) // 2, m))
+        for j, column in enumerate(self.columns):
+            np.multiply(self.columns[: j + 1], column, out=table[j * (j + 1) // 2 :][: j + 1])
+        return table
 
     def gram(self, weights: Array) -> Array:
         """Return Σ wᵢ xᵢxᵢ', (..., p, p), for ``weights`` (..., m)."""
         m, p = self.x.shape
-        table = self._table(weights.size // m)
-        if table is None:
-            return (self.x.T * weights[..., None, :]) @ self.x
-        return (weights.reshape(-1, m) @ table).reshape(*weights.shape[:-1], p, p)
+        if not self._tabulates(weights.size // m):
+            return (self.columns * weights[..., None, :]) @ self.columns.T
+        packed = weights.reshape(-1, m) @ self._table.T
+        return packed.take(_packing(p)[0], axis=1).reshape(*weights.shape[:-1], p, p)
 
     def quadratic(self, matrices: Array) -> Array:
         """Return xᵢ'Mxᵢ, (..., m), for ``matrices`` (..., p, p)."""
         m, p = self.x.shape
-        table = self._table(matrices.size // (p * p))
-        if table is None:
-            return np.einsum("...ij,ij->...i", self.x @ matrices, self.x)
-        return (matrices.reshape(-1, p * p) @ table.T).reshape(*matrices.shape[:-2], m)
+        if not self._tabulates(matrices.size // (p * p)):
+            return np.einsum("...ji,ji->...i", matrices @ self.columns, self.columns)
+        _, lower, upper, share = _packing(p)
+        flat = matrices.reshape(-1, p * p)
+        packed = (flat.take(lower, axis=1) + flat.take(upper, axis=1)) * share
+        return (packed @ self._table).reshape(*matrices.shape[:-2], m)
+
+
+@cache
+def _packing(p: int) -> tuple[Array, Array, Array, Array]:
+    """Return each cell's place in the packed triangle, each place's two cells, and their share."""
+    rows, columns = np.tril_indices(p)
+    place = np.empty((p, p), dtype=np.intp)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return place.ravel(), rows * p + columns, columns * p + rows, np.where(rows == columns, 0.5, 1)

@@ -17,7 +17,7 @@ import numpy as np
 
 from saeformula.engines.dispersion.likelihood import DispersionLikelihood, highest
 from saeformula.engines.dispersion.statistics import AreaDesign, AreaSquares, DispersionFit, Forms
-from saeformula.numerics.arrays import Array, take
+from saeformula.numerics.arrays import Array, blocks, take
 from saeformula.numerics.covariance import Derivatives
 from saeformula.numerics.optimize import maximise
 from saeformula.numerics.special import Jet, log1p_ratio, log_rising
@@ -28,6 +28,8 @@ _HEAVIEST_TAIL = 10.0
 # Below this the closed forms in u cancel.
 _LIGHT_TAIL = 1e-3
 _START_TAILS = (0.1, 0.5)
+# Replicates are taken in parts whose temporaries fit in the cache, and reuse the same memory.
+_PART_CELLS = 2**15
 
 
 @dataclass(frozen=True)
@@ -97,22 +99,45 @@ class GammaLikelihood(DispersionLikelihood[GammaFit]):
 
     def derivatives(self, data: AreaSquares, point: Array) -> Derivatives:
         """Return the log-likelihood and its derivatives at (β − origin, λ, log s, u)."""
+        size, width = point.shape
+        ratio, log_scale, tail = point[:, -3:].T
+        value, score, observed = (
+            np.empty(size),
+            np.empty(point.shape),
+            np.empty((size, width, width)),
+        )
+        information = np.zeros(observed.shape)
+        for part in blocks(size, self.design.replicate_cells, _PART_CELLS):
+            value[part], score[part], observed[part] = self._area_terms(
+                take(data, part), point[part]
+            )
+            information[part, :-3, :-3] = self._coefficient_information(
+                ratio[part], np.exp(log_scale[part]), tail[part]
+            )
+        gamma = self._gamma_terms(tail)
+        score[:, -1] += gamma[1]
+        observed[:, -1, -1] -= gamma[2]
+        information[:, -3:, -3:] = self.variance_information(ratio, tail, gamma)
+        return Derivatives(value + gamma[0], score, information, observed)
+
+    def _area_terms(self, data: AreaSquares, point: Array) -> tuple[Array, Array, Array]:
+        """Return the log-likelihood less ΣG, its score, and minus its Hessian."""
         design, n, k = self.design, self.design.n, self.design.p + 1
-        ratio, log_scale, tail = point[:, k - 1 :].T
+        log_scale, tail = point[:, k:].T
         scale, u = np.exp(log_scale)[:, None], tail[:, None]
         forms = Forms(design, data, point[:, :k])
         q = forms.value / scale
         damping, power = 1 / (1 + u * q), 1 + n * u
         damped = q * damping
         weights = power * damping / scale
-        gamma, kernel = self._gamma_terms(tail), _log_kernel(u, q, damped)
+        kernel = _log_kernel(u, q, damped)
         dot = partial(np.einsum, "ri,ri->r")
 
         value = n.sum() * (np.log(2 * np.pi) + log_scale) + forms.log_det + dot(power, kernel[0])
         score = np.empty(point.shape)
         score[:, :k] = forms.score(weights)
         score[:, k] = 0.5 * (dot(power, damped) - n.sum())
-        score[:, -1] = gamma[1] - 0.5 * (kernel[0] @ n + dot(power, kernel[1]))
+        score[:, -1] = -0.5 * (kernel[0] @ n + dot(power, kernel[1]))
 
         by_scale, by_tail = weights * damping, (q - n) * damping**2
         right = np.empty((len(point), k + 2, design.m))
@@ -124,12 +149,8 @@ class GammaLikelihood(DispersionLikelihood[GammaFit]):
         observed[:, :k, :k] += forms.curvature(weights)
         observed[:, k, k] = 0.5 * dot(by_scale, forms.value)
         observed[:, k, -1] = observed[:, -1, k] = 0.5 * dot(by_tail, q)
-        observed[:, -1, -1] = kernel[1] @ n + 0.5 * dot(power, kernel[2]) - gamma[2]
-
-        information = np.zeros(observed.shape)
-        information[:, :-3, :-3] = self._coefficient_information(ratio, scale[:, 0], tail)
-        information[:, -3:, -3:] = self.variance_information(ratio, tail, gamma)
-        return Derivatives(gamma[0] - 0.5 * value, score, information, observed)
+        observed[:, -1, -1] = kernel[1] @ n + 0.5 * dot(power, kernel[2])
+        return -0.5 * value, score, observed
 
     def _from(self, data: AreaSquares, ratio: Array, scale: Array, tail: Array | float) -> GammaFit:
         size, p = len(data.means), self.design.p

@@ -74,8 +74,10 @@ class AreaDesign:
 
     def residuals(self, data: AreaSquares, shift: Array) -> AreaSquares:
         """Return the statistics about ``data.origin + shift``."""
-        cross = data.cross - (shift @ self._within_by_column).reshape(-1, self.p, self.m)
-        squares = data.squares - (shift[:, None] @ (data.cross + cross))[:, 0]
+        moved = (shift @ self._within_by_column).reshape(-1, self.p, self.m)
+        cross = data.cross - moved
+        both = np.add(data.cross, cross, out=moved if moved.shape == cross.shape else None)
+        squares = data.squares - (shift[:, None] @ both)[:, 0]
         means = data.means - shift @ self.x.T
         return AreaSquares(data.origin + shift, means, np.maximum(squares, 0.0), cross)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from saeformula.engines.oneway import moments
@@ -38,7 +40,8 @@ class AreaStatistics:
     def __init__(self, sample: Sample, response: Array, variances: Array) -> None:
         sampled = sample.sampled
         basis = orthonormal_basis(checks.full_rank_factor(sample))
-        self.model = OneWay(sample.rows.exog[sampled] @ basis, variances[sampled], basis)
+        exog = sample.rows.exog if sampled.all() else sample.rows.exog[sampled]
+        self.model = OneWay(exog @ basis, variances[sampled], basis)
         self.offsets = sample.rows.offset[sampled]
         self.data = OneWayData((response[sampled] - self.offsets)[None], np.array([self.model.m]))
         self.slots = np.where(sampled, np.cumsum(sampled) - 1, -1)
@@ -74,12 +77,14 @@ class AreaStatistics:
 class FayHerriotPredictor(OneWayPredictor):
     """The one-way predictor, with the methods that need known sampling variances."""
 
-    @property
+    @cached_property
     def _aims_at_own_rows(self) -> bool:
         """Whether each sampled target is the θ that its direct estimate measures."""
+        if self.target.is_default:
+            return True
         own = np.column_stack([self.x, self.offsets[self.slot]])[self.sampled]
         aimed = np.column_stack([self.c, self.target.rest.offset])[self.sampled]
-        return self.target.is_default or np.allclose(own, aimed, rtol=1e-9, atol=1e-12)
+        return np.allclose(own, aimed, rtol=1e-9, atol=1e-12)
 
     def mse_sure(self, plan: Plan) -> Array:
         """Return Stein's unbiased estimator D + 2D·∂δ/∂y + δ², with δ = θ̂ − y = −D(Py).

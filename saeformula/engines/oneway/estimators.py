@@ -13,6 +13,8 @@ from saeformula.numerics.linalg import trace_product
 from saeformula.numerics.roots import maximise_on_grid
 
 _MOST_GRID_POINTS = 48
+# Larger temporaries leave the cache, and the system takes their memory back after each use.
+_GRID_CELLS = 2**15
 # In log λ. The heaviest proper tail falls as λ^(−1/2), so less than 1e-8 lies beyond.
 _WIDEST_REACH = 40.0
 
@@ -89,7 +91,7 @@ class ScoreEstimator(Estimator):
         """Scan a grid shared by the replicates, then refine each local maximum."""
         size = max(len(data.means), 1 if data.keep is None else len(data.keep))
         grid = self._grid(data)
-        parts = blocks(len(grid), size * self.model.m)
+        parts = blocks(len(grid), size * self.model.m, _GRID_CELLS)
         scores = np.concatenate([self.score(grid[part, None], data) for part in parts])
         ratio = maximise_on_grid(
             lambda ratio, rows: self.score(ratio, take(data, rows)),

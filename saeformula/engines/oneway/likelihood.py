@@ -79,20 +79,34 @@ class OneWay:
         return Gls(self, self.weights(ratio, data), data)
 
 
+def _times(rows: Array, matrix: Array) -> Array:
+    """Return ``rows @ matrix`` as one product, whatever the leading axes."""
+    return (rows.reshape(-1, rows.shape[-1]) @ matrix).reshape(*rows.shape[:-1], -1)
+
+
+def _each(matrices: Array, vectors: Array) -> Array:
+    """Do as `matvec` for symmetric matrices, faster where the replicates share one."""
+    return (
+        vectors @ matrices[..., 0, :, :] if matrices.shape[-3] == 1 else matvec(matrices, vectors)
+    )
+
+
 class Gls:
     """Weighted least squares with weights ``w`` (..., m) on the area means."""
 
     def __init__(self, model: OneWay, w: Array, data: OneWayData) -> None:
         self.model, self.w, self.data = model, w, data
         self.gram = model.rows.gram(w)
-        right = (w * data.means) @ model.x
+        self.weighted_resid = w * data.means
+        right = _times(self.weighted_resid, model.rows.columns.T)
         if data.within is not None:
             self.gram = self.gram + data.within.gram
-            right = right + matvec(data.within.gram, data.within.beta)
+            right = right + _each(data.within.gram, data.within.beta)
         self.inverse = np.linalg.inv(self.gram)
-        self.beta = matvec(self.inverse, right)
-        self.resid = data.means - self.beta @ model.x.T
-        self.weighted_resid = w * self.resid
+        self.beta = _each(self.inverse, right)
+        self.resid = _times(self.beta, model.rows.columns)
+        np.subtract(data.means, self.resid, out=self.resid)
+        np.multiply(w, self.resid, out=self.weighted_resid)
 
     @cached_property
     def rss(self) -> Array:
@@ -102,7 +116,7 @@ class Gls:
         if within is None:
             return total
         gap = self.beta - within.beta
-        return total + within.sse + (gap * matvec(within.gram, gap)).sum(axis=-1)
+        return total + within.sse + np.einsum("...i,...i->...", gap, _each(within.gram, gap))
 
     @cached_property
     def lost_weight(self) -> Array:

@@ -10,8 +10,8 @@ from saeformula.engines.oneway.likelihood import OneWay, OneWayData, Within
 from saeformula.errors import DataError
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
-from saeformula.numerics.arrays import Array, blocks, group_cross_products, group_indicator
-from saeformula.numerics.linalg import matvec, orthonormal_basis, stacked_factor
+from saeformula.numerics.arrays import Array, group_cross_products, group_indicator
+from saeformula.numerics.linalg import matvec, orthonormal_basis, stacked_factor, tall_factor
 
 # The share of a design direction's length that must lie within areas for it to count.
 _WITHIN_TOLERANCE = 1e-7
@@ -34,8 +34,7 @@ class UnitStatistics:
         n_rows, p = self._exog.shape
 
         centres = np.column_stack([self._exog_means, means])
-        parts = blocks(n_rows, p + 1, max(2**15, 4 * p * p))
-        within = stacked_factor((self._centred(part, centres) for part in parts), p + 1)
+        within = tall_factor(lambda rows: self._centred(rows, centres), n_rows, p + 1)
         total = stacked_factor([within, np.sqrt(self.counts)[:, None] * centres], p + 1)
         checks.require_full_rank(total[:p, :p], sample.design.fixed.names)
         basis = orthonormal_basis(total[:p, :p])

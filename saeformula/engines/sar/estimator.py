@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from saeformula.engines.sar.likelihood import SarModel, Solution
-from saeformula.numerics.arrays import Array
+from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.optimize import best_start, maximise
 from saeformula.numerics.secant import Secant
 
@@ -23,6 +23,8 @@ _FLAT = 0.25
 _OTHER_STARTS = np.array([[-2.0, 1.0], [2.0, -1.0], [2.0, 1.5], [0.3, -3.0], [-2.0, -3.0]])
 # A map this small is searched from all the starts at once, as they share the cost of the calls.
 _SMALL_MAP = 100
+# Replicates are taken in parts whose factors stay in the cache, and reuse the same memory.
+_PART_CELLS = 2**19
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,13 @@ class SarEstimator:
     def _objective(self, y: Array, point: Array, rows: Array) -> tuple[Array, Array]:
         if (point == point[0]).all():
             point = point[:1]
+        elif (
+            len(parts := list(blocks(len(rows), self.model.process.pattern.cells, _PART_CELLS))) > 1
+        ):
+            values, scores = zip(
+                *(self._objective(y, point[k], rows[k]) for k in parts), strict=True
+            )
+            return np.concatenate(values), np.concatenate(scores)
         psi = self._parameters(point)
         solution = Solution(self.model, psi, y[rows])
         natural, z = solution.score(), point[:, 1::2]
