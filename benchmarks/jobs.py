@@ -1,8 +1,8 @@
 """The jobs of the speed comparison, and their data.
 
 Every job's tables have the same column names: ``y``, ``area``, ``x1``, ``x2``, ..., and where
-needed ``D`` and ``time``. ``size`` multiplies the amount of data. Data are simulated, except those
-read from ``../shared``, which may not be redistributed.
+needed ``D``, ``time`` and other groups. ``size`` multiplies the amount of data.
+Data are simulated, except those read from ``../shared``, which may not be redistributed.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
+from scipy.spatial import Delaunay
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 INCOME_TERMS = ["age2", "age3", "age4", "age5", "nat1", "educ1", "educ3", "labor1", "labor2"]
@@ -24,7 +25,8 @@ class Job:
     """``kind`` names the function that each contender runs, with ``options``.
 
     ``tolerance`` bounds the difference between answers, relative to their mean size. A job with
-    ``peer_replicates`` is timed per replicate, so that slow peers can run fewer.
+    ``peer_replicates`` is timed per replicate, the first fit counting as one, so that slow peers
+    can run fewer. The peers in ``slow`` are far behind another, and are run only on request.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Job:
     tolerance: float
     options: dict = field(default_factory=dict)
     peer_replicates: int | None = None
+    slow: tuple = ()
 
 
 def _named(columns):
@@ -65,6 +68,42 @@ def million_rows(size):
     table["y"] += rng.normal(0, 0.5, m)[table["area"]] + rng.normal(size=len(table))
     means = table.drop(columns="y").groupby("area", as_index=False).mean()
     return {"sample": table, "means": means}
+
+
+def _grouped(size, **groups):
+    """Draw 200,000 rows a unit of ``size``, with group effects of the given deviations."""
+    rng, n = np.random.default_rng(0), 200_000 * size
+    cluster = rng.integers(18_000 * size, size=n)
+    area = cluster // 6
+    codes = {"state": area % 51, "area": area, "cluster": cluster, "job": rng.integers(100, size=n)}
+    table = _regression(rng, n, 3).assign(**{name: codes[name] for name in groups})
+    for name, deviation in groups.items():
+        table["y"] += rng.normal(0, deviation, codes[name].max() + 1)[codes[name]]
+    return table, rng
+
+
+def clustered(size):
+    table, rng = _grouped(size, area=0.5, cluster=0.4)
+    return {"sample": table.assign(y=table["y"] + rng.normal(size=len(table)))}
+
+
+def crossed(size):
+    table, rng = _grouped(size, state=0.4, area=0.5, job=0.3)
+    return {"sample": table.assign(y=table["y"] + rng.normal(size=len(table)))}
+
+
+def yes_or_no(size):
+    table, rng = _grouped(size, state=0.8, area=1.0)
+    return {"sample": table.assign(y=(table["y"] / 2 + rng.logistic(size=len(table)) > 6) * 1)}
+
+
+def complex_survey(size):
+    """Draw 100 strata of 40 clusters, whose 300 areas cut across the strata."""
+    rng, n = np.random.default_rng(0), 200_000 * size
+    cluster = rng.integers(4000 * size, size=n)
+    y = 10 + rng.normal(size=4000 * size)[cluster] + rng.normal(size=n)
+    columns = {"area": cluster % 300, "stratum": cluster // (40 * size), "cluster": cluster}
+    return {"sample": pd.DataFrame({"y": y, "w": rng.uniform(1, 5, n), **columns})}
 
 
 def _income():
@@ -120,6 +159,23 @@ def grid(size, n_areas, n_periods=1):
     }
 
 
+def county_map(size):
+    """Draw areas with six neighbours on average, and effects that are mostly spatial."""
+    rng, m = np.random.default_rng(0), 3144 * size
+    corners = Delaunay(rng.random((m, 2))).simplices
+    ends = corners.ravel(), corners[:, [1, 2, 0]].ravel()
+    sides = sparse.csr_array((np.ones(corners.size), ends), (m, m))
+    links = (sides + sides.T).sign()
+    smoother = sparse.identity(m) - 0.95 * sparse.diags(1 / links.sum(axis=1)) @ links
+    spatial = spsolve(smoother.tocsc(), rng.normal(size=m))
+    table = _regression(rng, m, 2).assign(area=range(m), D=rng.uniform(0.5, 1.5, m))
+    table["y"] += spatial / spatial.std() + rng.normal(0, np.sqrt(0.2 + table["D"]))
+    return {
+        "sample": table,
+        "edges": pd.DataFrame(np.transpose(links.nonzero()), columns=["a", "b"]),
+    }
+
+
 def grapes(size):
     farms = pd.read_csv(SHARED / "r-sae/grapes.csv")
     table = _named(farms[["area", "workdays"]])
@@ -129,44 +185,37 @@ def grapes(size):
     return {"sample": _copies(table, size), "edges": pd.DataFrame(edges, columns=["a", "b"])}
 
 
-def _poverty_jobs(suffix, title, continuous):
-    tables = partial(income_census, continuous=continuous)
-    common = {
-        "shift": 3600,
-        "line": 6477.484,
-        "indicator": "headcount",
-        "draws": 200,
-        "replicates": 0,
-    }
-    bootstrap = {**common, "draws": 50, "replicates": 50}
-    gini = {**common, "indicator": "gini"}
-    return [
-        Job(f"headcount{suffix}", f"poverty headcount, {title}", "ebp", tables, 15, 0.05, common),
-        Job(
-            f"headcount-mse{suffix}",
-            "its bootstrap MSE, per replicate",
-            "ebp",
-            tables,
-            20,
-            0.1,
-            bootstrap,
-            5,
-        ),
-        Job(f"gini{suffix}", f"Gini, {title}", "ebp", tables, 3, 0.02, gini),
-    ]
+def _poverty(name, title, target, tolerance, slow=()):
+    """The ``name`` says which indicator, whether with its bootstrap, and on which census."""
+    indicator, *parts = name.split("-")
+    tables, boot = partial(income_census, continuous="continuous" in parts), "mse" in parts
+    options = {"shift": 3600, "line": 6477.484, "indicator": indicator}
+    options |= {"draws": 50 if boot else 200, "replicates": 50 * boot}
+    return Job(name, title, "ebp", tables, target, tolerance, options, 3 if boot else None, slow)
 
+
+_PER_REPLICATE = "its bootstrap MSE, per replicate"
 
 JOBS = [
-    Job("fh", "Fay-Herriot fit and MSE, 3,143 areas", "fh", counties, 50, 1e-3),
-    Job("ner", "nested error fit and MSE, 1M rows", "ner", million_rows, 6, 1e-3),
+    Job("fh", "Fay-Herriot fit and MSE, 3,143 areas", "fh", counties, 150, 1e-3),
+    Job(
+        "ner",
+        "nested error fit and MSE, 1M rows",
+        "ner",
+        million_rows,
+        20,
+        1e-3,
+        slow=("samplics", "MixedLM (no MSE)"),
+    ),
     Job(
         "ner-bootstrap",
         "nested error bootstrap, 200 replicates",
         "ner_bootstrap",
         income_means,
-        40,
+        100,
         1e-3,
         {"replicates": 200},
+        slow=("R sae",),
     ),
     Job(
         "rhner",
@@ -176,14 +225,14 @@ JOBS = [
         2000,
         1e-2,
         {"replicates": 1000},
-        4,
+        3,
     ),
     Job(
         "spatial",
         "spatial fit and MSE, 1,000 areas",
         "spatial",
         partial(grid, n_areas=1000),
-        10,
+        50,
         1e-3,
     ),
     Job(
@@ -193,8 +242,8 @@ JOBS = [
         grapes,
         20,
         1e-3,
-        {"replicates": 1000},
-        50,
+        {"replicates": 500},
+        30,
     ),
     Job(
         "spatiotemporal",
@@ -204,6 +253,33 @@ JOBS = [
         50,
         1e-3,
     ),
-    *_poverty_jobs("", "713,301-row census", continuous=False),
-    *_poverty_jobs("-continuous", "with a continuous covariate", continuous=True),
+    Job("bym2", "BYM2 fit and intervals, 3,144 areas", "bym2", county_map, 50, 0.2),
+    Job("nested", "clusters within areas, 200,000 rows", "nested", clustered, 30, 1e-3),
+    Job(
+        "crossed", "states, areas and a crossed factor, 200,000 rows", "crossed", crossed, 20, 1e-3
+    ),
+    Job(
+        "binomial", "binomial with states and areas, 200,000 rows", "binomial", yes_or_no, 10, 1e-2
+    ),
+    Job(
+        "direct",
+        "direct estimates, 200,000 rows in strata and clusters",
+        "direct",
+        complex_survey,
+        1,
+        1e-8,
+    ),
+    _poverty("headcount", "poverty headcount, 713,301-row census", 70, 0.05),
+    _poverty("headcount-mse", _PER_REPLICATE, 20, 0.1, slow=("R sae",)),
+    _poverty("gini", "Gini, 713,301-row census", 80, 0.02),
+    _poverty("gini-mse", _PER_REPLICATE, 30, 0.02),
+    _poverty(
+        "headcount-continuous",
+        "poverty headcount, with a continuous covariate",
+        50,
+        0.05,
+        slow=("R sae",),
+    ),
+    _poverty("headcount-mse-continuous", _PER_REPLICATE, 20, 0.1, slow=("R sae",)),
+    _poverty("gini-continuous", "Gini, with a continuous covariate", 80, 0.02),
 ]

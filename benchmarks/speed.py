@@ -1,9 +1,10 @@
 """Time each job beside every peer that is installed, on the same data and cores.
 
-    python -m benchmarks.speed [--only fh ner] [--svy-python PATH] [--tenfold]
+    python -m benchmarks.speed [--only fh ner] [--peer-python PATH] [--tenfold] [--slow-peers]
 
-svy-sae needs Python 3.12; name its interpreter if it is not this one. Prints a Markdown table of
-the time from the data frame to the answer, the process's peak memory, and the ratio to ours.
+svy-sae needs Python 3.12; name the interpreter that has it, svy and samplics, if it is not this
+one. Prints a Markdown table of the time from the data frame to the answer, the process's peak
+memory, and the ratio to ours.
 """
 
 import argparse
@@ -35,26 +36,30 @@ def succeeds(command):
     return bool(found) and subprocess.run(command, capture_output=True).returncode == 0
 
 
-def installed_peers(svy_python):
+def installed_peers(peer_python):
     in_python = [
-        ("svy-sae", svy_python, "svy_sae", "svy_peer", "fh ner ner_bootstrap ebp"),
-        ("samplics", sys.executable, "samplics", "samplics_peer", "fh ner"),
+        ("svy-sae", peer_python, "svy_sae", "svy_peer", "fh ner ner_bootstrap ebp"),
+        ("svy", peer_python, "svy", "svy_direct_peer", "direct"),
+        ("samplics", peer_python, "samplics", "samplics_peer", "fh ner"),
         ("MixedLM (no MSE)", sys.executable, "statsmodels", "mixedlm_peer", "ner"),
     ]
     in_r = [
         ("R sae", "sae", SAE_KINDS),
-        ("R lme4 (no MSE)", "lme4", "ner"),
+        ("R lme4 (no MSE)", "lme4", "ner nested crossed"),
+        ("R glmmTMB", "glmmTMB", "binomial"),
+        ("R mgcv (rank 500)", "mgcv", "bym2"),
+        ("R survey", "survey", "direct"),
         ("R rhnerm", "rhnerm", "rhner"),
     ]
     peers = [
         Contender(name, [python, "-m", f"benchmarks.peers.{script}"], kinds)
         for name, python, module, script, kinds in in_python
-        if succeeds([python, "-c", f"import {module}"])
+        if succeeds([python, "-c", f"import importlib.util as u; assert u.find_spec({module!r})"])
     ]
     return peers + [
         Contender(name, ["Rscript", "benchmarks/peers/peers.R", package], kinds)
         for name, package, kinds in in_r
-        if succeeds(["Rscript", "-e", f"library({package}); library(jsonlite)"])
+        if succeeds(["Rscript", "-e", f"find.package(c({package!r}, 'jsonlite'))"])
     ]
 
 
@@ -73,7 +78,7 @@ def measure(contender, job, folder, patience, replicates=None):
         return "failed"
     seconds, megabytes, *answer = np.loadtxt(folder / "answer.txt")
     return (
-        seconds / (options["replicates"] if job.peer_replicates else 1),
+        seconds / (options["replicates"] + 1 if job.peer_replicates else 1),
         megabytes,
         np.array(answer),
     )
@@ -114,7 +119,8 @@ def compare(job, peers, folder, args):
     n_areas = write_tables(job, 1, folder, for_r=any(peer.name.startswith("R ") for peer in peers))
     own = measure(ours, job, folder, args.patience)
     if isinstance(own, str):
-        sys.exit(f"{job.name}: {own}")
+        row(f"**{job.title}**", ours.name, own, "", "", "")
+        return
     row(
         f"**{job.title}** (target {job.target:,}×)",
         ours.name,
@@ -152,20 +158,23 @@ def compare(job, peers, folder, args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[job.name for job in JOBS])
-    parser.add_argument("--svy-python", default=sys.executable)
+    parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument(
         "--tenfold", action="store_true", help="also run ours on ten times the data"
     )
+    parser.add_argument("--slow-peers", action="store_true", help="also those far behind")
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--patience", type=int, default=300, help="seconds to allow a contender")
+    parser.add_argument("--patience", type=int, default=120, help="seconds to allow a contender")
     args = parser.parse_args()
-    peers = [] if args.no_peers else installed_peers(args.svy_python)
+    peers = [] if args.no_peers else installed_peers(args.peer_python)
     row("job", "contender", "time", "peak MB", "time over ours", "difference")
     print("|---|---|--:|--:|--:|--:|")
     for job in (job for job in JOBS if not args.only or job.name in args.only):
+        able = [peer for peer in peers if job.kind in peer.kinds.split()]
+        chosen = [peer for peer in able if args.slow_peers or peer.name not in job.slow]
         with tempfile.TemporaryDirectory() as folder:
             try:
-                compare(job, [p for p in peers if job.kind in p.kinds.split()], Path(folder), args)
+                compare(job, chosen, Path(folder), args)
             except FileNotFoundError as error:
                 row(job.title, f"skipped: needs {Path(error.filename).name}", "", "", "", "")
 

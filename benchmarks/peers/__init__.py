@@ -3,7 +3,8 @@
     python -m benchmarks.peers.<contender> FOLDER
 
 FOLDER holds ``job.json`` and the job's tables. A contender's function takes the tables and options
-and returns its estimates (then any analytic MSEs) in the order of the sorted areas.
+and returns its estimates (then any analytic MSEs) in the order of the sorted areas. Where
+only the fit is timed, it returns the coefficients and then the sorted variances.
 """
 
 import json
@@ -30,14 +31,14 @@ def formula(table):
 
 
 def serve(functions, read_parquet):
-    """Run the job once to warm up, then time up to five runs and report their median."""
+    """Report the median of up to nine runs after a warm-up, or a first run of over 15 s."""
     folder = Path(sys.argv[1])
     job = json.loads((folder / "job.json").read_text())
     tables = {path.stem: read_parquet(path) for path in folder.glob("*.parquet")}
     seconds = []
-    while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 3):
+    while not seconds or (seconds[0] < 15 and len(seconds) < 10 and sum(seconds[1:]) < 1.5):
         start = time.perf_counter()
         answer = functions[job["kind"]](**tables, **job["options"])
         seconds.append(time.perf_counter() - start)
-    figures = [statistics.median(seconds[1:]), peak_megabytes(), *map(float, answer)]
+    figures = [statistics.median(seconds[1:] or seconds), peak_megabytes(), *map(float, answer)]
     (folder / "answer.txt").write_text("\n".join(map(repr, figures)))

@@ -45,6 +45,32 @@ def spatiotemporal(sample, edges):
     return sae.spatiotemporal_fh(f"{formula(sample)} | area", sample, **options).fit().eblup
 
 
+def bym2(sample, edges):
+    res = sae.fh(f"{formula(sample)} | bym2(area)", sample, vardir="D", neighbors=edges).fit()
+    return res.summary_frame()["estimate"]
+
+
+def _parameters(res):
+    return [*res.params, *sorted(res.vcomp)]
+
+
+def nested(sample):
+    return _parameters(sae.ner(f"{formula(sample)} | area/cluster", sample).fit())
+
+
+def crossed(sample):
+    return _parameters(sae.ner(f"{formula(sample)} + (1 | job) | state/area", sample).fit())
+
+
+def binomial(sample):
+    return _parameters(sae.glmm(f"{formula(sample)} | state/area", sample, family="binomial").fit())
+
+
+def direct(sample):
+    table = sae.direct("y | area", sample, weights="w", strata="stratum", cluster="cluster")
+    return [*table["direct"], *table["direct_se"] ** 2]
+
+
 def ebp(sample, census, shift, line, indicator, draws, replicates):
     res = sae.ebp(f"{formula(sample)} | area", sample, transform="log", shift=shift).fit()
     options = {"indicators": [indicator], "threshold": line, "n_mc": draws, "rng": 0}

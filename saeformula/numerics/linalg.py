@@ -50,7 +50,7 @@ def tall_factor(block: Callable[[slice], Array], n_rows: int, width: int) -> Arr
 
 def _gram_factor(gram: Array) -> Array | None:
     """Return the Cholesky factor, in which columns of zeros stay zero; ``None`` if inaccurate."""
-    used = np.flatnonzero(gram.diagonal())
+    used = np.flatnonzero(gram.any(axis=0))
     lengths = np.sqrt(gram.diagonal()[used])
     scaled = gram[np.ix_(used, used)] / lengths / lengths[:, None]
     if not len(used) or not np.isfinite(scaled).all() or lengths.min() < 1e-140:
