@@ -17,6 +17,9 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_section_style: list
+            extensions: [docs/hooks/docstrings.py]
+            show_signature_annotations: false
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
             heading_level: 3

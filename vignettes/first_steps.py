@@ -43,7 +43,7 @@ print(res.summary())
 # %%
 counties = res.get_prediction(census=schools)
 table = counties.summary_frame()
-table.head(8).round(2)
+table.head(8)
 
 # %% [markdown]
 # ## Was it right?
@@ -79,4 +79,6 @@ plt.show()
 
 # %%
 print(res.diagnostics())
+
+# %%
 (counties.mse("bootstrap", rng=1) / counties.mse()).describe().round(2)

@@ -87,8 +87,7 @@ joint.mse_matrix().loc["Robeson"].round(4)
 
 # %% [markdown]
 # Two 95% intervals do not make a 95% statement about the pair. A region does. The corrected region
-# allows for the estimation of the three covariance parameters, and is never larger than the
-# direct one.
+# allows for the estimation of the three covariance parameters.
 
 # %%
 corrected, naive = joint.pred_region(), joint.pred_region(method="naive")

@@ -103,11 +103,11 @@ pd.DataFrame(
 # ## Each station's own error
 #
 # The ordinary MSE averages over every variance that a station might have had, so it depends on
-# little but the number of plots. With `tau1` this near 2 that average is also hard to estimate, as
-# the summary warns. The *conditional* MSE asks how far off we are, given the plots that we saw.
+# little but the number of plots. With `tau1` this near 2 that average is also hard to estimate. So
+# this model's tables show the *conditional* MSE: how far off we are, given the plots that we saw.
 
 # %%
-table = res.summary_frame(mse=res.cmse(), rng=1)
+table = res.summary_frame(rng=1)
 
 fig, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 ax.plot(table["n"], table["se"], "o", alpha=0.6, label="rhner, conditional")

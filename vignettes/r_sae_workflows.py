@@ -38,7 +38,7 @@ r.est.fit.estcoef
 res = sae.fh("yi ~ as.factor(MajorArea) | SmallArea", milk, vardir=milk["SD"] ** 2, size="ni").fit()
 table = res.summary_frame()
 print("Same MSEs:", np.allclose(table["mse"], r.mse))
-table.head().round(3)
+table.head()
 
 # %% [markdown]
 # Statistical offices often withhold estimates whose coefficient of variation is above 20%. The
@@ -74,7 +74,7 @@ r.est.eblup.merge(r.mse).head().round(1)
 # %%
 means = Xmean.set_axis(["County", "CornPix", "SoyBeansPix"], axis=1).assign(N=Popn["PopnSegments"])
 res = sae.ner("CornHec ~ CornPix + SoyBeansPix | County", corn).fit()
-res.get_prediction(means=means, popsize="N").summary_frame().head().round(1)
+res.get_prediction(means=means, popsize="N").summary_frame().head()
 
 # %% [markdown]
 # The estimates are the same. The default MSE here is the second-order analytic one, which is

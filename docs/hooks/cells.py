@@ -18,7 +18,8 @@ import saeformula as sae
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 _CELL = re.compile(r"^# %%(.*)\n", re.MULTILINE)
-_MOST_ROWS = 10
+# A longer table shows only its first and last rows.
+_MOST_ROWS, _ROWS_OF_LONGER = 20, 8
 
 
 def vignette_page(script):
@@ -39,20 +40,23 @@ def run(blocks, name):
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
         plt.rc_context(),
-        pd.option_context("display.max_rows", _MOST_ROWS, "display.width", 100),
+        warnings.catch_warnings(record=True) as caught,
+        pd.option_context("display.max_rows", _MOST_ROWS, "display.min_rows", _ROWS_OF_LONGER),
+        pd.option_context("display.width", 100),
         pd.option_context("display.max_columns", 20, "display.precision", 4),
     ):
+        warnings.simplefilter("always", sae.SAEWarning)
         try:
-            return [_run_block(block, name, namespace) for block in blocks]
+            return [_run_block(block, name, namespace, caught) for block in blocks]
         finally:
             plt.close("all")
 
 
-def _run_block(block, name, namespace):
+def _run_block(block, name, namespace, caught):
     tree, printed = ast.parse(block), io.StringIO()
     last = tree.body.pop().value if isinstance(tree.body[-1], ast.Expr) else None
-    with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(printed):
-        warnings.simplefilter("always", sae.SAEWarning)
+    caught.clear()
+    with contextlib.redirect_stdout(printed):
         exec(compile(tree, name, "exec"), namespace)
         value = last and eval(compile(ast.Expression(last), name, "eval"), namespace)
     notes = dict.fromkeys(
@@ -71,7 +75,8 @@ def _text(text):
 def _value(value):
     if isinstance(value, pd.DataFrame):
         formats = [_format(column) for _, column in value.items()]
-        table = value.to_html(max_rows=_MOST_ROWS, border=0, formatters=formats)
+        rows = _ROWS_OF_LONGER if len(value) > _MOST_ROWS else None
+        table = value.to_html(max_rows=rows, border=0, formatters=formats)
         return f'<div class="frame">{table}</div>'
     drawn = np.ravel(value)[:1] if isinstance(value, np.ndarray) else value
     if isinstance(drawn, list | np.ndarray) and len(drawn):
