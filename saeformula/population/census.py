@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,12 @@ from saeformula.errors import DataError, DataWarning, count, first_few, warn
 from saeformula.inputs import frames, labels
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array, group_sums
-from saeformula.numerics.targets import at_positions
+from saeformula.numerics.targets import Rows, at_positions
 from saeformula.population import batches, plausibility
 from saeformula.population.cells import Cells, row_keys
 from saeformula.population.linking import Linker, design_keys, merge_alike
 from saeformula.population.means import locate_areas, require_population_covers_sample
+from saeformula.population.packed import Packed, PackedStore
 from saeformula.population.reducer import (
     RunningSums,
     Sums,
@@ -29,7 +30,8 @@ from saeformula.population.reducer import (
 )
 from saeformula.population.stores import Blocking, MemoryStore, Rereader, SourceStore, Store
 
-# A file or a Dask DataFrame whose cells take more numbers than this is not kept in memory.
+# A file or a Dask DataFrame whose cells take more numbers than this is not kept in memory,
+# and a frame that does is packed.
 MOST_NUMBERS_HELD = 2**24
 
 
@@ -41,12 +43,17 @@ class Census:
     ----------
     position : (M,) int
         Each area's position among the sample's, or -1.
-    mass : (D,)
-        The total weight of each domain, with its observed units.
+    mass, sizes, sole_place : (D,)
+        Each domain's weight and number of units, the observed ones too; and its area, or -1 if
+        it has several.
     store : Store
         The units that are not observed.
     unit_domain, unit_weight : (N,)
         The domain (-1 if none) and the population weight of each sampled unit.
+    unit_design : (N, columns)
+        Their rows of the cells' design.
+    order : (columns,)
+        The coefficients of the design by which a domain's cells are sorted.
     observed : (N,) bool
         The sampled units that count in their domain with their own response.
     n_units : int or None
@@ -56,20 +63,60 @@ class Census:
     domains: pd.Index
     position: Array
     mass: Array
+    sizes: Array
+    sole_place: Array
     store: Store
     unit_domain: Array
     unit_weight: Array
+    unit_design: Array
+    order: Array
     observed: Array
     n_units: int | None
 
 
-def own_census(sample: Sample, coefficients: Array) -> Census:
+class Extra(Protocol):
+    """Further numbers of each unit, which follow its covariates in the design."""
+
+    @property
+    def columns(self) -> Sequence[Any]:
+        """The table's columns that they come from."""
+
+    def values(self, frame: pd.DataFrame, table: str) -> Array:
+        """Return them, (rows, k), for a batch of the argument named ``table``."""
+
+
+def _extended(rows: Rows, extras: Sequence[Extra], frame: Any, table: str) -> Rows:
+    if not extras:
+        return rows
+    return replace(rows, exog=np.hstack([rows.exog, *(one.values(frame, table) for one in extras)]))
+
+
+@dataclass(frozen=True)
+class _Reader(UnitReader):
+    extras: Sequence[Extra] = ()
+
+    def read(self, frame: pd.DataFrame) -> Units:
+        units = super().read(frame)
+        return replace(units, rows=_extended(units.rows, self.extras, frame, self.table))
+
+
+def _order(coefficients: Array, rows: Rows) -> Array:
+    """Give the extra columns coefficients too, so that they break ties."""
+    extra = rows.exog[:, len(coefficients) - 1 :]
+    return np.append(
+        coefficients,
+        np.sqrt(np.arange(extra.shape[1]) + np.pi) / (np.abs(extra).max(axis=0) + 1e-300),
+    )
+
+
+def own_census(sample: Sample, coefficients: Array, extras: Sequence[Extra] = ()) -> Census:
     """Return endless populations with the covariates of each area's sampled units."""
-    codes, ones = sample.codes, np.ones(len(sample.codes))
-    cells = Cells.of(codes, codes, 1, ones, sample.rows)
-    store = MemoryStore([cells], Blocking.create(sample.counts, coefficients))
-    position = np.arange(len(sample.areas))
-    return Census(sample.areas, position, sample.counts, store, codes, ones, ones < 0, None)
+    codes, ones, counts = sample.codes, np.ones(len(sample.codes)), sample.counts
+    rows, position = _extended(sample.rows, extras, sample.table, "data"), np.arange(len(counts))
+    cells, order = Cells.of(codes, codes, 1, ones, rows), _order(coefficients, rows)
+    store = MemoryStore([cells], Blocking.create(counts, order))
+    units = codes, ones, cells.design, order, ones < 0
+    return Census(sample.areas, position, counts, counts, position, store, *units, None)
 
 
 @dataclass(frozen=True)
@@ -96,29 +143,31 @@ class _Tally:
     sums: Sums
     links: tuple[Array, Array] | None
     checksum: int
-    cells: Cells | None
+    size: float
+    cells: Any
 
 
-def _tally(linker: Linker | None, most: float, units: Units) -> _Tally:
+def _tally(linker: Linker | None, most: float, pack: bool, units: Units) -> _Tally:
     batch = merge_alike(units)
     cells = batch.cells
     axes = [(cells.domain, batch.domains), (cells.area, batch.areas)]
     sums = Sums.of(axes, partial(group_sums, np.array([cells.count, cells.mass]).T))
-    kept = cells if cells.table.size <= most else None
-    return _Tally(sums, linker(batch) if linker else None, batch.checksum, kept)
+    size = cells.table.size if cells.table.size <= most else np.inf
+    kept = Packed.of(cells) if pack else cells if size < np.inf else None
+    return _Tally(sums, linker(batch) if linker else None, batch.checksum, size, kept)
 
 
 def _add_up(
     tallies: Iterable[_Tally], table: str, n_keys: int, room: float
-) -> tuple[Sums, Array, int, list[Cells] | None]:
+) -> tuple[Sums, Array, int, list[Any] | None]:
     """Return the sums, the links, the checksum, and the cells unless they outgrow ``room``."""
     total, linked, checksum = RunningSums(table), np.zeros((n_keys, 3)), 0
-    pieces: list[Cells] = []
+    pieces: list[Any] = []
     for tally in tallies:
         numbers, checksum = total.add(tally.sums), checksum + tally.checksum
         if tally.links is not None:
             np.add.at(linked, *tally.links)
-        room -= np.inf if tally.cells is None else tally.cells.table.size
+        room -= tally.size
         pieces = [*pieces, tally.cells.renumber(*numbers)] if tally.cells and room >= 0 else []
     sums, places = total.finish()
     return sums, linked, checksum, [piece.renumber(*places) for piece in pieces] or None
@@ -152,9 +201,15 @@ def read_census(
     pop_weights: Any,
     coefficients: Array,
     progress: bool | None,
+    extras: Sequence[Extra] = (),
 ) -> Census:
     """Read ``source`` once. ``table`` is ``"census"`` or ``"nonsample"``."""
-    reader, source = UnitReader.open(sample, source, table, pop_weights, by)
+    other = tuple(name for one in extras for name in one.columns)
+    reader, source = _Reader.open(sample, source, table, pop_weights, by, other)
+    reader, rows = (
+        replace(reader, extras=extras),
+        _extended(sample.rows, extras, sample.table, "data"),
+    )
     survey = _Survey.read(sample, by, reader.weights)
     if survey.weights is None and table == "nonsample":
         raise DataError(
@@ -166,11 +221,12 @@ def read_census(
     if table == "census":
         places = [sample.codes, sample.codes if survey.domain is None else survey.domain]
         own = [] if survey.weights is None else [weights]
-        link, keys = pd.factorize(row_keys([*places, *own], design_keys(sample.rows)))
+        link, keys = pd.factorize(row_keys([*places, *own], design_keys(rows)))
         linker = Linker(sample.areas, survey.domains, pd.Index(keys), bool(own))
     room = np.inf if isinstance(source, pd.DataFrame) else MOST_NUMBERS_HELD
     share = room / source.npartitions if batches.is_dask(source) else room
-    tallies = reader.scan(source, partial(_tally, linker, share), progress)
+    pack = room == np.inf and len(source) * (5 + rows.exog.shape[1]) > MOST_NUMBERS_HELD
+    tallies = reader.scan(source, partial(_tally, linker, share, pack), progress)
     sums, linked, checksum, pieces = _add_up(tallies, table, link.max() + 1, room)
 
     (domains, areas), area_size = sums.labels, sums.by(1)[:, 0]
@@ -196,16 +252,23 @@ def read_census(
         removed = np.arange(0)
         sizes = sizes + np.bincount(unit_domain[observed], minlength=len(domains))
         mass = mass + np.bincount(unit_domain[observed], weights[observed], len(domains))
-    taken_out = Cells.of(unit_domain, unit_area, -1, weights, sample.rows)[removed]
+    own_cells = Cells.of(unit_domain, unit_area, -1, weights, rows)
+    taken_out, sole_place = own_cells[removed], np.full(len(domains), -1)
+    sole_place[sums.codes[0]] = sums.codes[1]
+    sole_place[np.bincount(sums.codes[0]) > 1] = -1
 
-    blocking = Blocking.create(sizes, coefficients)
+    order = _order(coefficients, rows)
+    blocking = Blocking.create(sizes, order)
     store: Store
     if pieces is None:
         reread = Rereader(reader, areas, domains, checksum)
         store = SourceStore(source, reread, taken_out, blocking)
+    elif pack:
+        store = PackedStore(pieces + [Packed.of(taken_out)] * bool(len(removed)), blocking)
     else:
         store = MemoryStore(pieces + [taken_out] * bool(len(removed)), blocking)
-    return Census(domains, position, mass, store, unit_domain, weights, observed, int(sizes.sum()))
+    units = unit_domain, weights, own_cells.design, order, observed
+    return Census(domains, position, mass, sizes, sole_place, store, *units, int(sizes.sum()))
 
 
 def _question(

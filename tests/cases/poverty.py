@@ -23,6 +23,10 @@ def weighted_box_cox(terms, table):
     return sae.ebp(f"y ~ {terms} | area", table, transform="boxcox", power=0.2, weights="w")
 
 
+def empirical_ranks(terms, table):
+    return sae.ebp(f"y ~ {terms} | area", table, transform="rank", errors="empirical", weights="w")
+
+
 def log_shift(terms, table):
     return sae.ebp(f"y ~ {terms} | area", table, shift="skewness")
 
@@ -30,5 +34,6 @@ def log_shift(terms, table):
 CASES = [
     Case("ebp-log", "unit", income_table, log_normal, rescale=rescale),
     Case("ebp-boxcox-weighted", "unit", income_table, weighted_box_cox, "ml", rescale),
+    Case("ebp-empirical", "unit", income_table, empirical_ranks, "henderson", rescale),
     Case("ebp-shift", "unit", income_table, log_shift, rescale=rescale, rtol=1e-6),
 ]

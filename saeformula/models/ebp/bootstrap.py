@@ -10,18 +10,15 @@ from typing import Self
 
 import numpy as np
 
-from saeformula.engines.oneway.estimators import Likelihood
 from saeformula.models.ebp.indicators import POVERTY_ORDERS
-from saeformula.models.ebp.predictor import SERIAL, BestPredictor, SurveyDraws, finite_or_nan
+from saeformula.models.ebp.predictor import BestPredictor, SurveyDraws
 from saeformula.models.ebp.survey import ScaledFit
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.transforms import IDENTITY, LOG, Scale
 from saeformula.uncertainty.plug_in import around
 from saeformula.uncertainty.predictor import Replicates
 from saeformula.uncertainty.resampling import Plan, replicate_draws, replicate_means, tail_quantiles
 from saeformula.uncertainty.terms import Bounds
-
-# Adjusted REML exceeds REML by about the squared coefficient of variation of σ̂v².
-_NEGLIGIBLE_ADJUSTMENT = 1.1
 
 
 class PovertyPredictor(BestPredictor):
@@ -38,6 +35,9 @@ class PovertyPredictor(BestPredictor):
     def _stabilised(self, values: Array, inverse: bool = False) -> Array:
         """Map targets (..., K) to scales on which their errors depend little on their size."""
         shaped, scale = values.reshape(-1, len(self.indicators)).copy(), self.fit.scale
+        if scale.transform.name == "rank":
+            # Ranks are too rough a scale for this, and end with the survey's range.
+            scale = Scale(LOG if self.survey.response.min() > 0 else IDENTITY)
         for k, indicator in enumerate(self.indicators):
             column = shaped[:, k]
             if indicator.kind in ("mean", "quantile"):
@@ -77,19 +77,16 @@ class PovertyPredictor(BestPredictor):
         and the poverty line estimated from a simulated one.
         """
         survey, fit, y = self.survey, self.fit, np.repeat(self.data.y, size, axis=0)
-        effects = np.sqrt(fit.linear.sigma2_v) * rng.standard_normal((size, survey.linear.model.m))
-        other, centres = survey.draw(fit, effects, rng)
-        error_sd = np.broadcast_to(np.sqrt(fit.linear.scale), size)
-        line = self._line.true(fit.scale, centres, error_sd, self._weights, rng)
-        given = survey.posterior(fit, self.data.y, self.census.position, line[:1])
-        drawn = given.effects + given.effect_sd * rng.standard_normal((size, given.effects.size))
+        other, source = self._draw(fit, size, rng)
+        given = survey.posterior(fit, self.data.y, self._places)
+        drawn = given.effects + survey.deviations(fit, self.data.y, self._places, size, rng)[0]
         truth_seed, seed = rng.integers(2**63, size=2).tolist()
-        law = survey.law(fit, drawn, 0 * given.effect_sd, line)
+        law = replace(source, effects=drawn)
         truth = self._truth(law, self._as_if_unweighted(law, y), truth_seed)
         # Another shift might leave observed responses outside the transform's domain.
         held = fit.scale if "shift" in survey.scaling.choice.estimated else None
         refit, lines = survey.refit(other, held), self._lines(SurveyDraws(other))
-        estimates = finite_or_nan(self._predict(refit, SurveyDraws(y, seed), lines, SERIAL)[0])
+        estimates = self._predict(refit, SurveyDraws(y, seed), lines)
         return refit.converged, [(estimates - truth) ** 2]
 
     def cmse_bootstrap(self, targets: Array, plan: Plan) -> Array:
@@ -98,16 +95,8 @@ class PovertyPredictor(BestPredictor):
         return replicate_means(replicate, plan, cells, "conditional MSE")[0][targets]
 
     def _cautious_fit(self) -> ScaledFit:
-        """Return the fit, with adjusted REML's area variance if its own is poorly determined.
-
-        A variance that came out near zero by chance would give intervals that are far too short.
-        """
-        fit, linear = self.fit, self.survey.linear
-        adjustment = "ll" if linear.model.between_df > 2 else "yl"
-        ratio = Likelihood(linear.model, True, adjustment).fit(linear.data).ratio
-        if ratio[0] <= _NEGLIGIBLE_ADJUSTMENT * fit.linear.ratio[0]:
-            return fit
-        return replace(fit, linear=replace(fit.linear, ratio=ratio))
+        linear = self.survey.effects.cautious_fit()
+        return self.fit if linear is self.fit.linear else replace(self.fit, linear=linear)
 
     def interval_bootstrap(self, alpha: float, plan: Plan) -> Bounds:
         """Add the bootstrap quantiles of θ − θ̂ to the estimate, on the `_stabilised` scale."""

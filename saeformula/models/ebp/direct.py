@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from saeformula.models.ebp.indicators import Evaluator, Indicator, unit_values
+from saeformula.models.ebp.line import Lines
 from saeformula.models.ebp.simulation import Observed
 from saeformula.numerics.arrays import Array, blocks, group_indicator
 
@@ -17,14 +18,23 @@ class DirectEstimator:
     """Weighted estimates for sampled units in ``domain`` (N,), where -1 is none."""
 
     def __init__(
-        self, indicators: Sequence[Indicator], domain: Array, weights: Array, n_domains: int
+        self,
+        indicators: Sequence[Indicator],
+        domain: Array,
+        weights: Array,
+        design: Array,
+        n_domains: int,
     ) -> None:
         self._indicators, self._domain, self._weights = indicators, domain, weights
+        self._design = design
         self._others = [k for k, one in enumerate(indicators) if not one.is_additive]
         placed, self._codes = domain >= 0, np.maximum(domain, 0)
         self.n = np.bincount(domain[placed], minlength=n_domains)
         totals = np.bincount(self._codes, weights * placed, n_domains)
         self._shares = placed * weights / np.where(totals > 0, totals, 1.0)[self._codes]
+
+    def _unit_values(self, indicator: Indicator, y: Array, lines: Lines) -> Array:
+        return unit_values(indicator.kind, y, lines.of(indicator.line, self._design))
 
     def _sums(self, values: Array, power: int) -> Array:
         return (group_indicator(self._codes, len(self.n), self._shares**power) @ values.T).T
@@ -41,14 +51,12 @@ class DirectEstimator:
         domain = self._domain
         return Observed.select(responses, self._weights, domain, domain >= 0, len(self.n))
 
-    def estimates(self, responses: Array, line: Array) -> Array:
+    def estimates(self, responses: Array, lines: Lines) -> Array:
         """Return (R, D, indicators) for ``responses`` (R, N); NaN for an unsampled domain."""
         values = np.empty((len(responses), len(self.n), len(self._indicators)))
         for k, indicator in enumerate(self._indicators):
             if indicator.is_additive:
-                values[..., k] = self._sums(
-                    unit_values(indicator.kind, responses, line[:, None]), 1
-                )
+                values[..., k] = self._sums(self._unit_values(indicator, responses, lines), 1)
         if others := [self._indicators[k] for k in self._others]:
             units = self._by_domain(responses)
             for domain in np.flatnonzero(self.n).tolist():
@@ -57,7 +65,7 @@ class DirectEstimator:
         values[:, self.n == 0] = np.nan
         return values
 
-    def standard_errors(self, response: Array, line: Array) -> Array:
+    def standard_errors(self, response: Array, lines: Lines) -> Array:
         """Return (D, indicators) for ``response`` (1, N), as if drawn with replacement.
 
         An additive indicator is linearised, and the others resample the domain's units. A domain
@@ -66,7 +74,7 @@ class DirectEstimator:
         variances = np.zeros((len(self.n), len(self._indicators)))
         for k, indicator in enumerate(self._indicators):
             if indicator.is_additive:
-                values = unit_values(indicator.kind, response, line[:, None])
+                values = self._unit_values(indicator, response, lines)
                 squares = (values - self._sums(values, 1)[:, self._codes]) ** 2
                 variances[:, k] = self._sums(squares, 2)[0]
         if self._others:

@@ -24,13 +24,14 @@ class Indicator:
     """One column of the estimates.
 
     ``kind`` is one of `NAMES` other than the median, ``"quantile"`` at ``level``, or
-    ``"callable"`` with a ``function``.
+    ``"callable"`` with a ``function``. A poverty measure uses the ``line`` of this number.
     """
 
     name: str
     kind: str
     level: float = 0.5
     function: Callable[..., Any] | None = None
+    line: int = 0
 
     @property
     def is_additive(self) -> bool:

@@ -1,26 +1,29 @@
-"""The distribution of a population's units, and their exact expected poverty."""
+"""The distribution of a population's units."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
-from saeformula.models.ebp.indicators import POVERTY_ORDERS
-from saeformula.numerics.arrays import Array
-from saeformula.numerics.quadrature import gauss_legendre
+from saeformula.models.ebp import lattice, normal
+from saeformula.models.ebp.indicators import POVERTY_ORDERS, Indicator
+from saeformula.models.ebp.line import Lines
+from saeformula.models.ebp.noise import Noise
+from saeformula.numerics.arrays import Array, blocks, take
 from saeformula.numerics.transforms import Scale
 
-# A normal variable lies further from its mean with probability 1e-17.
-_REACH = 8.5
-_NODES = 48
+CACHED_CELLS = 2**16
+_REPLICATES_TOGETHER = 16
 
 
 @dataclass(frozen=True)
 class Law:
-    """R distributions of the units of M areas: t = x'β + v + e, with v and e normal.
+    """R distributions of the units of M places: t = x'β + v + u + e, with v and u normal.
+
+    A place is an area, or a combination of the levels of several random terms. A design holds the
+    offset, x, the covariates z of the error variance, and any lines that vary by unit.
 
     Attributes
     ----------
@@ -28,8 +31,13 @@ class Law:
         1 for the offset, then β.
     effects, effect_sd : (R, M)
         The mean and the standard deviation of v.
-    error_sd, line : (R,)
-        The standard deviation of e, and the poverty line.
+    error_sd, variance : (R,), (R, a) or None
+        e has the shape of ``noise``, and the standard deviation ``error_sd``·exp(z'α/2).
+    loose_sd : (R,)
+        The standard deviation of u, the effects of terms whose levels the population does not
+        tell. Each unit draws its own.
+    deviations : (R, draws, M), optional
+        Joint draws of v less its mean, where the places are not independent.
     """
 
     scale: Scale
@@ -37,127 +45,85 @@ class Law:
     effects: Array
     effect_sd: Array
     error_sd: Array
-    line: Array
+    variance: Array | None
+    loose_sd: Array
+    noise: Noise
+    lines: Lines
+    deviations: Array | None = None
 
-    def centres(self, design: Array, areas: Array) -> Array:
-        """Return the mean of t, (R, n), for the ``design`` (n, 1 + p) of units in ``areas``."""
-        centres = self.coefficients @ design.T
-        centres += _of_units(self.effects, areas)
+    def __len__(self) -> int:
+        return len(self.effects)
+
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether expectations are read from a table, for want of a formula."""
+        return self.noise.atoms is not None or self.scale.transform.name == "rank"
+
+    def regression(self, design: Array) -> Array:
+        """Return the offset plus x'β, (R, n)."""
+        return self.coefficients @ design[:, : self.coefficients.shape[1]].T
+
+    def centres(self, design: Array, places: Array) -> Array:
+        """Return the mean of t, (R, n), for the ``design`` of units in ``places``."""
+        centres = self.regression(design)
+        centres += _of_units(self.effects, places)
         return centres
 
-    def expected(self, kinds: Sequence[str], design: Array, areas: Array) -> list[Array]:
+    def error_sds(self, design: Array) -> Array:
+        """Return the standard deviation of e: (R, n), or (R, 1) if the units share it."""
+        if self.variance is None:
+            return self.error_sd[:, None]
+        z = design[:, self.coefficients.shape[1] :][:, : self.variance.shape[1]]
+        return self.error_sd[:, None] * np.exp(self.variance @ z.T / 2)
+
+    def errors(self, rng: np.random.Generator, rows: Array, n: int, error_sds: Array) -> Array:
+        """Draw u + e for n units, in each of the replicates ``rows``."""
+        errors = self.noise.draw(rng, rows, n)
+        errors *= error_sds
+        if self.loose_sd.any():
+            errors += self.loose_sd[rows, None] * rng.standard_normal(errors.shape)
+        return errors
+
+    def expected(
+        self, indicators: Sequence[Indicator], design: Array, places: Array
+    ) -> list[Array]:
         """Return the expectation of each additive indicator's unit value, each (R, n)."""
-        spread = np.sqrt(self.effect_sd**2 + self.error_sd[:, None] ** 2)
-        centre, spread = self.centres(design, areas), _of_units(spread, areas)
-        orders = [POVERTY_ORDERS[kind] for kind in kinds if kind != "mean"]
-        found = {}
-        if orders:
-            measures = expected_poverty(self.scale, centre, spread, self.line[:, None], max(orders))
-            found = dict(zip(POVERTY_ORDERS, measures, strict=False))
-        if "mean" in kinds:
-            found["mean"] = expected_response(self.scale, centre, spread)
-        return [found[kind] for kind in kinds]
+        centre, error_sds = self.centres(design, places), self.error_sds(design)
+        variance = _of_units(self.effect_sd**2 + self.loose_sd[:, None] ** 2, places)
+        if self.is_tabulated:
+            rows = [
+                _tabulated(take(self, slice(r, r + 1)), indicators, design, *own)
+                for r, own in enumerate(zip(centre, variance, error_sds, strict=True))
+            ]
+            return list(np.stack(rows, axis=1))
+        spread = np.sqrt(variance + error_sds**2)
+        found: dict[tuple[str, int], Array] = {}
+        for line in {one.line for one in indicators if one.kind != "mean"}:
+            order = max(POVERTY_ORDERS.get(one.kind, 0) for one in indicators if one.line == line)
+            at = self.lines.of(line, design)
+            measures = normal.expected_poverty(self.scale, centre, spread, at, order)
+            found |= {(kind, line): v for kind, v in zip(POVERTY_ORDERS, measures, strict=False)}
+        if any(one.kind == "mean" for one in indicators):
+            found["mean", 0] = normal.expected_response(self.scale, centre, spread)
+        return [found[one.kind, one.line] for one in indicators]
+
+    def tiles(self, n: int) -> Iterator[tuple[slice, list[slice]]]:
+        """Cut n units, and for each part the replicates, so that a tile stays in the cache."""
+        if self.is_tabulated:
+            # A table costs as much as many thousands of units.
+            yield from ((part, list(blocks(len(self), 1, 1))) for part in blocks(n, 1, 2**18))
+            return
+        width = normal.cells_per_unit(self.scale)
+        for part in blocks(n, min(len(self), _REPLICATES_TOGETHER) * width, CACHED_CELLS):
+            yield part, list(blocks(len(self), (part.stop - part.start) * width, CACHED_CELLS))
 
 
-def _of_units(by_area: Array, areas: Array) -> Array:
-    """Return each unit's value, (R, n); or (R, 1) if they share an area, which is quicker."""
-    return np.take(by_area, areas[:1] if (areas == areas[:1]).all() else areas, axis=1)
+def _tabulated(law: Law, indicators: Sequence[Indicator], design: Array, *units: Array) -> Array:
+    tables = lattice.Tables(law.scale, law.noise, law.error_sd[0] / lattice.STEPS)
+    measures = [(one.kind, law.lines.of(one.line, design)[0]) for one in indicators]
+    return tables.expected(measures, *units)
 
 
-def expected_response(scale: Scale, centre: Array, spread: Array) -> Array:
-    """Return E y, for t ~ N(``centre``, ``spread``²), which broadcast to (R, n).
-
-    It is NaN where a negative Box-Cox power puts the pole of h⁻¹ within reach.
-    """
-    if scale.transform.name == "none":
-        return scale.inverse(centre)
-    if scale.transform.name == "log":
-        return scale.inverse(centre + spread**2 / 2)
-    low, high = _standard_limits(scale, centre, spread)
-    # h⁻¹ grows, and so moves the integrand's mass up: by at most its log-slope.
-    shift = scale.shift[:, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        above, further = (scale.inverse(centre + k * spread) + shift for k in (2, 3))
-        top = _REACH + np.nan_to_num(np.log(further / above), posinf=0.0)
-    start = np.clip(low, -_REACH, top)
-    y, weights = _nodes(scale, centre, spread, start, top, np.abs(low) < _REACH)
-    with np.errstate(invalid="ignore"):
-        mean = np.einsum("rnk,rnk->rn", y + shift[..., None], weights) - shift
-    return np.where(high > top, mean, np.nan)
-
-
-def expected_poverty(
-    scale: Scale, centre: Array, spread: Array, line: Array, order: int
-) -> list[Array]:
-    """Return E[(1 − y/z)^α; y < z] for α = 0, ..., ``order``, at the lines z (R, 1)."""
-    cut = (scale.forward(line) - centre) / spread
-    poor = ndtr(cut)
-    if not order:
-        return [poor]
-    if scale.transform.name == "none":
-        density, width = _density(cut), spread / line
-        measures = [
-            width * (cut * poor + density),
-            width**2 * ((cut**2 + 1) * poor + cut * density),
-        ]
-    elif scale.transform.name == "log":
-        # With u = (y + c)/(z + c), E[uᵏ; u < 1] = exp(k²s²/2 − k·s·cut)·Φ(cut − k·s).
-        moments = [
-            np.exp(np.minimum(k * spread * (k * spread / 2 - cut), 700)) * ndtr(cut - k * spread)
-            for k in range(1, order + 1)
-        ]
-        stretch = 1 + scale.shift[:, None] / line
-        measures = [stretch * (poor - moments[0])]
-        if order == 2:
-            measures.append(stretch**2 * (poor - 2 * moments[0] + moments[1]))
-    else:
-        measures = _integrated_gaps(scale, centre, spread, line, cut)
-    # Differences of tail probabilities can round to just below zero.
-    return [poor, *(np.maximum(measure, 0.0) for measure in measures[:order])]
-
-
-def _integrated_gaps(
-    scale: Scale, centre: Array, spread: Array, line: Array, cut: Array
-) -> list[Array]:
-    low, stop = _standard_limits(scale, centre, spread)[0], np.minimum(cut, _REACH)
-    tail = -np.hypot(np.minimum(stop, 0), _REACH)
-    y, weights = _nodes(scale, centre, spread, np.clip(low, tail, stop), stop, low > tail)
-    gap = 1 - y / line[..., None]
-    weights *= gap
-    # Below the range of h, y is at the end of its own.
-    deepest, beyond = 1 + scale.shift[:, None] / line, ndtr(low)
-    return [
-        weights.sum(axis=2) + deepest * beyond,
-        np.einsum("rnk,rnk->rn", weights, gap) + deepest**2 * beyond,
-    ]
-
-
-def _standard_limits(scale: Scale, centre: Array, spread: Array) -> list[Array]:
-    return [(end - centre) / spread for end in scale.transform.limits(scale.power[:, None])]
-
-
-def _density(z: Array) -> Array:
-    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
-
-
-def _nodes(
-    scale: Scale, centre: Array, spread: Array, start: Array, stop: Array, at_edge: Array
-) -> tuple[Array, Array]:
-    """Return y and normal weights (R, n, nodes) for standard scores from ``start`` to ``stop``.
-
-    Where the range of h begins ``at_edge``, h⁻¹ has a fractional power, and squaring the
-    variable of integration smooths it.
-    """
-    points, weights = gauss_legendre(_NODES)
-    if at_edge.any():
-        weights = np.where(at_edge[..., None], 2 * points * weights, weights)
-        points = np.where(at_edge[..., None], points**2, points)
-    length = (stop - start)[..., None]
-    z = start[..., None] + length * points
-    y = scale.inverse(centre[..., None] + spread[..., None] * z)
-    return y, _density(z) * (length * weights)
-
-
-def cells_per_unit(scale: Scale) -> int:
-    """Return the size of the largest array that one unit's expectation needs."""
-    return _NODES if scale.transform.has_power else 1
+def _of_units(by_place: Array, places: Array) -> Array:
+    """Return each unit's value, (R, n); or (R, 1) if they share a place, which is quicker."""
+    return np.take(by_place, places[:1] if (places == places[:1]).all() else places, axis=1)

@@ -12,9 +12,10 @@ import numpy as np
 from saeformula.errors import EstimationError, NotAvailableError, first_few
 from saeformula.models.ebp import simulation
 from saeformula.models.ebp.direct import DirectEstimator
+from saeformula.models.ebp.expectation import Exact, Simulator, exact_pass
 from saeformula.models.ebp.indicators import POVERTY_ORDERS, Indicator, unit_values
 from saeformula.models.ebp.law import Law
-from saeformula.models.ebp.line import PovertyLine
+from saeformula.models.ebp.line import Lines, Thresholds, true_median
 from saeformula.models.ebp.survey import ScaledFit, SurveyFit
 from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.population.census import Census
@@ -49,27 +50,38 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         survey: SurveyFit,
         census: Census,
         indicators: Sequence[Indicator],
-        line: PovertyLine,
+        thresholds: Thresholds,
         n_mc: int = 2,
         plan: Plan = SERIAL,
     ) -> None:
         self.survey, self.census, self.indicators = survey, census, indicators
-        self._line, self._n_mc, self._plan = line, n_mc, plan
+        self.thresholds, self._n_mc, self._plan = thresholds, n_mc, plan
+        self._places = survey.effects.at(census)
         self.data, self.fit = SurveyDraws(survey.response[None], plan.seed[0]), survey.fit
         self._additive = np.array([one.is_additive for one in indicators])
-        self._kinds = [one.kind for one in indicators if one.is_additive]
+        self._kinds = [one for one in indicators if one.is_additive]
         self._others = [one for one in indicators if not one.is_additive]
-        self._weights = survey.weights * census.unit_weight
+        self.weights = survey.weights * census.unit_weight
         self._size = len(census.domains)
         self.sample_only = DirectEstimator(
-            indicators, census.unit_domain, self._weights, self._size
+            indicators, census.unit_domain, self.weights, census.unit_design, self._size
         )
-        self.threshold = float(self._lines(self.data)[0])
+        self.lines = self._lines(self.data)
         self.support = self._support()
 
     @cached_property
+    def _observed_exact(self) -> tuple[Law, Array, Exact]:
+        return self._exact(self.fit, self.data.y, self.lines, self._plan)
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        """The observed fit decides which estimates are simulated, in every replicate too."""
+        chosen = ~self._observed_exact[2].accurate[0].all(axis=1)
+        return Simulator.create(self.census, chosen, self._plan)
+
+    @cached_property
     def _observed_moments(self) -> Array:
-        return self._predict(self.fit, self.data, self._lines(self.data), self._plan)[:, 0]
+        return self._completed(self.fit, self.data, *self._observed_exact, self._plan)[:, 0]
 
     @cached_property
     def estimate(self) -> Array:
@@ -85,6 +97,8 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
     def _support(self) -> tuple[Array, Array]:
         scale = self.fit.scale
         least = scale.transform.domain[0] - scale.shift[0]
+        if scale.transform.name == "rank" and self.survey.response.min() >= 0:
+            least = 0.0
         ends = {"mean": (least, np.inf), "quantile": (least, np.inf), "headcount": (0.0, 1.0)}
         ends |= dict.fromkeys(
             ("poverty_gap", "poverty_severity"), (0.0, np.inf if least < 0 else 1)
@@ -110,8 +124,8 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
             )
         raise EstimationError(f"The {indicator.name!r} of {where} is not finite. {cause}.")
 
-    def _lines(self, data: SurveyDraws) -> Array:
-        return self._line.estimated(data.y, self._weights)
+    def _lines(self, data: SurveyDraws) -> Lines:
+        return self.thresholds.estimated(data.y, self.weights)
 
     def _observed(self, y: Array) -> simulation.Observed:
         census = self.census
@@ -119,24 +133,19 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
             y, census.unit_weight, census.unit_domain, census.observed, self._size
         )
 
-    def _means(self, totals: Array, y: Array, line: Array) -> Array:
+    def _means(self, totals: Array, y: Array, lines: Lines) -> Array:
         """Turn the totals (R, D, kinds) of the units that are not observed into means of all."""
         census, units = self.census, np.flatnonzero(self.census.observed)
         adder = group_indicator(census.unit_domain[units], self._size, census.unit_weight[units])
-        for k, kind in enumerate(self._kinds):
-            totals[..., k] += (adder @ unit_values(kind, y[:, units], line[:, None]).T).T
-        return totals / census.mass[:, None]
-
-    def _expected(self, law: Law, y: Array, plan: Plan) -> Array:
-        totals = np.zeros((len(law.line), self._size, len(self._kinds)))
-        task = partial(simulation.expected_totals, law, self._kinds)
-        for span, part in self.census.store.map_pieces(task, plan):
-            totals[:, span] += part
-        means = self._means(totals, y, law.line)
-        # Taking the sampled units back out can leave rounding just outside a share's range.
-        for k, kind in enumerate(self._kinds):
-            if kind in POVERTY_ORDERS:
-                means[..., k] = np.clip(means[..., k], 0, 1 if kind == "headcount" else np.inf)
+        means = np.empty(totals.shape)
+        for k, one in enumerate(self._kinds):
+            values = unit_values(
+                one.kind, y[:, units], lines.of(one.line, census.unit_design[units])
+            )
+            means[..., k] = (totals[..., k] + (adder @ values.T).T) / census.mass
+            # Taking the sampled units back out can leave rounding just outside a share's range.
+            if one.kind in POVERTY_ORDERS:
+                means[..., k] = np.clip(means[..., k], 0, 1 if one.kind == "headcount" else np.inf)
         return means
 
     def _as_if_unweighted(self, law: Law, y: Array) -> Array:
@@ -153,25 +162,44 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         complete = (seen >= census.mass * (1 - 1e-12))[domain]
         return np.where(complete, y, survey.reweighted(law, y))
 
-    def _predict(self, fit: ScaledFit, data: SurveyDraws, line: Array, plan: Plan) -> Array:
+    def _exact(
+        self, fit: ScaledFit, y: Array, lines: Lines, plan: Plan
+    ) -> tuple[Law, Array, Exact]:
+        """Return the law given ``y``, the responses that count, and what needs no simulation."""
+        law = self.survey.posterior(fit, y, self._places, lines)
+        y = np.broadcast_to(self._as_if_unweighted(law, y), (len(law), y.shape[1]))
+        exact = exact_pass(self.census, law, self._kinds, self._others, self._observed(y), plan)
+        return law, y, exact
+
+    def _completed(
+        self, fit: ScaledFit, data: SurveyDraws, law: Law, y: Array, exact: Exact, plan: Plan
+    ) -> Array:
         """Return the estimates and their Monte Carlo errors, (2, R, K)."""
-        law = self.survey.posterior(fit, data.y, self.census.position, line)
-        data = replace(data, y=self._as_if_unweighted(law, data.y))
-        values = np.zeros((2, len(law.line), self._size, len(self.indicators)))
+        values = np.zeros((2, len(law), self._size, len(self.indicators)))
+        values[0][..., self._additive] = self._means(exact.totals, y, law.lines)
         if self._others:
-            observed = self._observed(np.broadcast_to(data.y, (len(law.line), data.y.shape[1])))
-            task = partial(
-                simulation.monte_carlo, law, self._others, observed, self._n_mc, data.seed
-            )
-            for span, part in self.census.store.map_blocks(task, plan):
-                values[:, :, span, ~self._additive] = part
-        if self._kinds:
-            values[0][..., self._additive] = self._expected(law, data.y, plan)
-        return values.reshape(2, len(law.line), -1)
+            kept = self._observed_exact[2].accurate & np.isfinite(exact.values)
+            simulator, chosen = self._simulator, np.asarray(~kept.all(axis=(0, 2)))
+            if (chosen != simulator.chosen).any():
+                simulator = Simulator.create(self.census, chosen, plan)
+            if self._places.are_joint and chosen.any():
+                rng = np.random.default_rng(data.seed)
+                joint = self.survey.deviations(fit, data.y, self._places, self._n_mc, rng)
+                law = replace(law, deviations=joint)
+            others, drawn = np.zeros((2, *kept.shape)), (self._n_mc, data.seed, plan)
+            for span, part in simulator.moments(law, self._others, self._observed(y), *drawn):
+                others[:, :, span] = part
+            others[0, kept], others[1, kept] = exact.values[kept], 0.0
+            values[..., ~self._additive] = others
+        return values.reshape(2, len(law), -1)
+
+    def _predict(self, fit: ScaledFit, data: SurveyDraws, lines: Lines) -> Array:
+        found = self._completed(fit, data, *self._exact(fit, data.y, lines, SERIAL), SERIAL)
+        return finite_or_nan(found[0])
 
     def predict(self, fit: ScaledFit, data: SurveyDraws) -> Array:
         """Return the estimates; NaN where one is not finite."""
-        return finite_or_nan(self._predict(fit, data, self._lines(data), SERIAL)[0])
+        return self._predict(fit, data, self._lines(data))
 
     def refit(self, data: SurveyDraws) -> ScaledFit:
         return self.survey.refit(data.y)
@@ -180,23 +208,27 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         self, fit: ScaledFit, size: int, rng: np.random.Generator
     ) -> tuple[SurveyDraws, Array]:
         """Draw surveys and whole populations that share their area effects and sampled units."""
-        survey, census = self.survey, self.census
-        m, position = survey.linear.model.m, census.position.copy()
-        position[position < 0] = m + np.arange((position < 0).sum())
-        effect_sd = np.sqrt(fit.linear.sigma2_v)[:, None]
-        effects = effect_sd * rng.standard_normal((size, max(m, position.max() + 1)))
-        y, centres = survey.draw(fit, effects[:, :m], rng)
-        error_sd = np.broadcast_to(np.sqrt(fit.linear.scale), size)
-        line = self._line.true(fit.scale, centres, error_sd, self._weights, rng)
-        law = survey.law(fit, effects[:, position], np.zeros((1, len(position))), line)
+        y, law = self._draw(fit, size, rng)
         truth_seed, seed = rng.integers(2**63, size=2).tolist()
         return SurveyDraws(y, seed), self._truth(law, y, truth_seed)
 
+    def _draw(self, fit: ScaledFit, size: int, rng: np.random.Generator) -> tuple[Array, Law]:
+        """Return surveys, and the laws of their populations with the true effects and lines."""
+        survey, (own, effects) = self.survey, self._places.draw(fit.linear, size, rng)
+        law = survey.law(fit, self._places, effects, np.zeros((1, effects.shape[1])))
+        centres, median = law.regression(survey.design) + own, np.ones(size)
+        y = survey.draw(law, centres, rng)
+        if self.thresholds.is_relative:
+            t = true_median(centres, law.error_sds(survey.design), law.noise, self.weights, rng)
+            median = fit.scale.inverse(t[:, None])[:, 0]
+        return y, replace(law, lines=self.thresholds.at(median))
+
     def _truth(self, law: Law, y: Array, truth_seed: int) -> Array:
         """Draw the indicators (R, K) of populations with known effects and sampled units ``y``."""
-        census, size, line = self.census, len(y), law.line
+        census, size, line = self.census, len(y), law.lines
         if census.n_units is None:
-            return self._expected(law, y, SERIAL).reshape(size, -1)
+            totals = exact_pass(census, law, self._kinds, [], self._observed(y), SERIAL).totals
+            return self._means(totals, y, line).reshape(size, -1)
         drawn = np.empty((size, self._size, len(self.indicators)))
         task = partial(simulation.drawn_totals, law, self._kinds, truth_seed)
         if self._others:
@@ -236,8 +268,12 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
     def replicate_cells(self) -> int:
         """The survey or the targets; or a share of the census, so that a chunk is soon done."""
         units = self.census.n_units or 0
-        work = units * self._n_mc // 2**8 if self._others else min(units // 2**6, 2**16)
-        return max(len(self._weights), len(self.estimate), self.survey.linear.model.p**2, work)
+        work = min(units // 2**6, 2**16)
+        if self._others:
+            simulated = int(self.census.sizes @ self._simulator.chosen) * self._n_mc
+            joint = len(self.census.position) * self._n_mc * self._places.are_joint
+            work = max((simulated + 4 * units) // 2**8, 2**6 * self._size, joint // 2**4)
+        return max(len(self.weights), len(self.estimate), self.survey.effects.replicate_cells, work)
 
     def require_additive(self, action: str) -> None:
         if self._others:
@@ -249,10 +285,10 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
 
     def headline_mse(self) -> tuple[Array, str] | None:
         """Give none where a bootstrap is slow, or the mean is infinite."""
-        slow = (
-            self.survey.scaling.choice.transform.has_power or self.survey.scaling.choice.estimated
-        )
-        if len(self._weights) > (1_000 if slow else 20_000):
+        survey, choice = self.survey, self.survey.scaling.choice
+        slow = choice.transform.has_power or choice.estimated or self._places.are_joint
+        slow = slow or survey.is_empirical or choice.transform.name == "rank"
+        if len(self.weights) > (1_000 if slow else 20_000):
             return None
         return super().headline_mse() if np.isfinite(self._observed_moments).all() else None
 
@@ -260,7 +296,7 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         self.census.store.sort(plan.progress)
 
     def linear_model(self) -> Any:
-        return self.survey.linear
+        return self.survey.effects.linear_model()
 
 
 def finite_or_nan(values: Array) -> Array:

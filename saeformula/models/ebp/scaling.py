@@ -14,6 +14,7 @@ from saeformula.engines.oneway.estimators import Likelihood
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import DataError, DataWarning, OptionError, choose, count, warn
 from saeformula.inputs.sample import Sample
+from saeformula.models.ebp.ranks import RANK, RankScale
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.power import LARGEST_POWER, Residuals, estimate_power, follow
 from saeformula.numerics.transforms import BOX_COX, TRANSFORMS, PowerTransform, Scale, Transform
@@ -44,7 +45,8 @@ class Choice:
         """Check the arguments."""
         spelled = "none" if transform is None else transform
         spelled = "boxcox" if str(spelled).lower() in ("box-cox", "box.cox") else spelled
-        chosen = TRANSFORMS[choose(spelled, ("log", "none", "boxcox", "dual"), "transform")]
+        name = choose(spelled, ("log", "none", "boxcox", "dual", "rank"), "transform")
+        chosen = RANK if name == "rank" else TRANSFORMS[name]
         if power is not None and not chosen.has_power:
             raise OptionError(
                 f"transform={chosen.name!r} has no power. Leave `power` out, or use "
@@ -55,6 +57,8 @@ class Choice:
         shift = _number_or_criterion(shift, "shift")
         if chosen.name == "none" and isinstance(shift, str):
             raise OptionError("Without a transform there is no shift to estimate. Leave it out.")
+        if chosen is RANK and shift != 0:
+            raise OptionError("A shift changes no rank. With transform='rank', leave `shift` out.")
         if power == shift == "skewness":
             raise OptionError(
                 "Zero skewness is one equation, and cannot fix both `power` and `shift`. "
@@ -69,13 +73,13 @@ class Choice:
 
     def require_domain(self, sample: Sample) -> None:
         """Refuse responses that the transform is not defined for, and warn of a double log."""
-        if self.transform.name != "none" and _LOGGED.match(sample.endog_name):
+        if self.transform.name not in ("none", "rank") and _LOGGED.match(sample.endog_name):
             warn(
                 f"The response {sample.endog_name!r} is a logarithm already. It is transformed "
                 "again, and every indicator is on its scale. Write the response without the log.",
                 DataWarning,
             )
-        if self.transform.name == "none" or isinstance(self.shift, str):
+        if self.transform.name in ("none", "rank") or isinstance(self.shift, str):
             return
         if (bad := sample.endog + self.shift <= 0).any():
             raise DataError(
@@ -101,6 +105,7 @@ class Scaling:
         self.choice, self._offset = choice, sample.rows.offset
         self._family = choice.transform if isinstance(choice.transform, PowerTransform) else BOX_COX
         self.constant: Array | None = None
+        self._weights = sample.numbers.get("weights", np.ones(len(sample.codes)))
         if not choice.estimated and choice.transform.name != "boxcox":
             return
         self._units = UnitStatistics(sample, sample.endog)
@@ -116,6 +121,8 @@ class Scaling:
         """
         choice, first = self.choice, 0.0 if start is None else float(start.power[0])
         at_limit = np.zeros(len(y), dtype=bool)
+        if choice.transform.name == "rank":
+            return RankScale.of(y, self._weights), at_limit
         if isinstance(choice.shift, str):
             least = y.min(axis=1)
             spread = y.mean(axis=1) - least

@@ -10,15 +10,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from saeformula.models.ebp.indicators import Evaluator, Indicator, unit_values
-from saeformula.models.ebp.law import Law, cells_per_unit
+from saeformula.models.ebp.law import CACHED_CELLS, Law
+from saeformula.models.ebp.ranks import cut_at
 from saeformula.numerics.arrays import Array, blocks, group_indicator, take
 from saeformula.population.cells import Cells
 
-_CACHED_CELLS = 2**16
-_REPLICATES_TOGETHER = 16
 # A binomial draw costs about as much as this many normal ones.
 _UNITS_FOR_BINOMIAL = 8
 
@@ -57,18 +55,18 @@ def _totals(
     weights: Array,
 ) -> tuple[slice, Array]:
     """Add up ``values`` by domain, in tiles that stay in the processor's cache."""
-    domain, size, width = cells.domain, len(law.line), cells_per_unit(law.scale)
+    domain = cells.domain
     first, last = int(domain.min()), int(domain.max())
-    totals = np.zeros((size, last + 1 - first, n_kinds))
-    for part in blocks(len(cells), min(size, _REPLICATES_TOGETHER) * width, _CACHED_CELLS):
+    totals = np.zeros((len(law), last + 1 - first, n_kinds))
+    for part, replicates in law.tiles(len(cells)):
         adder = _Adder(domain[part] - first, weights[part])
-        for rows in blocks(size, (part.stop - part.start) * width, _CACHED_CELLS):
+        for rows in replicates:
             for k, of_kind in enumerate(values(take(law, rows), cells[part])):
                 totals[rows, adder.domains, k] += adder(of_kind)
     return slice(first, last + 1), totals
 
 
-def expected_totals(law: Law, kinds: Sequence[str], cells: Cells) -> tuple[slice, Array]:
+def expected_totals(law: Law, kinds: Sequence[Indicator], cells: Cells) -> tuple[slice, Array]:
     """Return the expected weighted totals of the additive ``kinds``."""
 
     def expected(some: Law, part: Cells) -> list[Array]:
@@ -77,18 +75,30 @@ def expected_totals(law: Law, kinds: Sequence[str], cells: Cells) -> tuple[slice
     return _totals(expected, law, len(kinds), cells, cells.mass)
 
 
-def _drawn_poor(rng: np.random.Generator, law: Law, cells: Cells) -> list[Array]:
-    cut = law.scale.forward(law.line[:, None]) - law.centres(cells.design, cells.area)
-    cut /= law.error_sd[:, None]
-    count = cells.count
+def _drawn_poor(rng: np.random.Generator, line: int, law: Law, cells: Cells) -> list[Array]:
+    design, count = cells.design, cells.count
+    cut = cut_at(law.scale, law.lines.of(line, design)) - law.centres(design, cells.area)
+    cut /= law.error_sds(design)
     if count.sum() > _UNITS_FOR_BINOMIAL * len(cells):
-        return [rng.binomial(count, ndtr(cut)).astype(float)]
-    errors = rng.standard_normal((len(cut), count.sum()))
-    return [_by_cell(errors < _by_unit(cut, count), count)]
+        return [rng.binomial(count, law.noise.below(cut)).astype(float)]
+    return [
+        _by_cell(
+            law.noise.draw(rng, np.arange(len(cut)), count.sum()) < _by_unit(cut, count), count
+        )
+    ]
 
 
 def _by_unit(values: Array, count: Array) -> Array:
     return values if (count == 1).all() else np.repeat(values, count, axis=1)
+
+
+def _spread(values: Array, count: Array) -> Array:
+    """Do as `_by_unit` for values that may be shared, (R, 1)."""
+    return values if values.shape[1] == 1 else _by_unit(values, count)
+
+
+def _unit_values(one: Indicator, y: Array, law: Law, cells: Cells, count: Array) -> Array:
+    return unit_values(one.kind, y, _spread(law.lines.of(one.line, cells.design), count))
 
 
 def _by_cell(values: Array, count: Array) -> Array:
@@ -103,30 +113,37 @@ def _by_cell(values: Array, count: Array) -> Array:
 
 
 def _drawn_responses(rng: np.random.Generator, law: Law, cells: Cells, count: Array) -> Array:
-    t = rng.standard_normal((len(law.line), count.sum()))
-    t *= law.error_sd[:, None]
+    t = law.errors(
+        rng, np.arange(len(law)), count.sum(), _spread(law.error_sds(cells.design), count)
+    )
     t += _by_unit(law.centres(cells.design, cells.area), count)
     return law.scale.inverse(t)
 
 
 def _drawn_sums(
-    rng: np.random.Generator, kinds: Sequence[str], law: Law, cells: Cells
+    rng: np.random.Generator, kinds: Sequence[Indicator], law: Law, cells: Cells
 ) -> list[Array]:
     count = cells.count
-    sums = [np.empty((len(law.line), len(cells))) for _ in kinds]
-    for rows in blocks(len(law.line), count.sum(), _CACHED_CELLS):
+    sums = [np.empty((len(law), len(cells))) for _ in kinds]
+    for rows in blocks(len(law), count.sum(), CACHED_CELLS):
         some = take(law, rows)
         y = _drawn_responses(rng, some, cells, count)
         for kind, of_kind in zip(kinds, sums, strict=True):
-            of_kind[rows] = _by_cell(unit_values(kind, y, some.line[:, None]), count)
+            of_kind[rows] = _by_cell(_unit_values(kind, y, some, cells, count), count)
     return sums
 
 
-def drawn_totals(law: Law, kinds: Sequence[str], seed: int, block: Cells) -> tuple[slice, Array]:
+def drawn_totals(
+    law: Law, kinds: Sequence[Indicator], seed: int, block: Cells
+) -> tuple[slice, Array]:
     """Draw the weighted totals of the additive ``kinds``. The area effects of ``law`` are known."""
     rng = _generator(seed, block)
-    only_counts = list(kinds) == ["headcount"]
-    draw = partial(_drawn_poor, rng) if only_counts else partial(_drawn_sums, rng, kinds)
+    only_counts = [one.kind for one in kinds] == ["headcount"] and not law.loose_sd.any()
+    draw = (
+        partial(_drawn_poor, rng, kinds[0].line)
+        if only_counts
+        else partial(_drawn_sums, rng, kinds)
+    )
     return _totals(draw, law, len(kinds), block, block.weight)
 
 
@@ -148,6 +165,10 @@ class Observed:
         ends = np.searchsorted(domain[units], np.arange(n_domains + 1))
         return cls(responses[:, units], weights[units], ends)
 
+    def row(self, replicate: int) -> Observed:
+        """Keep one replicate."""
+        return Observed(self.responses[replicate, None], self.weights, self.ends)
+
     def of(self, domain: int) -> tuple[Array, Array]:
         """Return the responses and weights of one domain."""
         units = slice(self.ends[domain], self.ends[domain + 1])
@@ -159,61 +180,73 @@ def _span(block: Cells) -> slice:
 
 
 def _domains(
-    block: Cells, observed: Observed, others: Sequence[Indicator]
-) -> Iterator[tuple[Cells, Array, Evaluator]]:
-    """Yield each domain's cells, its observed responses, and the evaluator of both together."""
+    block: Cells, observed: Observed, others: Sequence[Indicator], chosen: Array | None = None
+) -> Iterator[tuple[int, Cells, Array, Evaluator]]:
+    """Yield each ``chosen`` domain's place in the block, cells, responses, and their evaluator."""
     span = _span(block)
     ends = np.searchsorted(block.domain, np.arange(span.start, span.stop + 1))
     for place, domain in enumerate(range(span.start, span.stop)):
-        cells, (seen, weights) = block[ends[place] : ends[place + 1]], observed.of(domain)
-        weights = np.concatenate([weights, np.repeat(cells.weight, cells.count)])
-        yield cells, seen, Evaluator(others, weights)
+        if chosen is None or chosen[domain]:
+            cells, (seen, weights) = block[ends[place] : ends[place + 1]], observed.of(domain)
+            weights = np.concatenate([weights, np.repeat(cells.weight, cells.count)])
+            yield place, cells, seen, Evaluator(others, weights)
 
 
 def drawn_indicators(
     law: Law,
-    kinds: Sequence[str],
+    kinds: Sequence[Indicator],
     others: Sequence[Indicator],
     observed: Observed,
     seed: int,
     block: Cells,
 ) -> tuple[slice, Array]:
     """Do as `drawn_totals`, and add columns for the ``others`` of the same populations."""
-    rng, span, size = _generator(seed, block), _span(block), len(law.line)
+    rng, span, size = _generator(seed, block), _span(block), len(law)
     values = np.empty((size, span.stop - span.start, len(kinds) + len(others)))
-    for place, (cells, seen, evaluate) in enumerate(_domains(block, observed, others)):
+    for place, cells, seen, evaluate in _domains(block, observed, others):
         count = cells.count
         weights = np.repeat(cells.weight, count)
-        for rows in blocks(size, len(weights) + seen.shape[1], _CACHED_CELLS):
+        for rows in blocks(size, len(weights) + seen.shape[1], CACHED_CELLS):
             some = take(law, rows)
             y = _drawn_responses(rng, some, cells, count)
             for k, kind in enumerate(kinds):
-                values[rows, place, k] = unit_values(kind, y, some.line[:, None]) @ weights
+                values[rows, place, k] = _unit_values(kind, y, some, cells, count) @ weights
             values[rows, place, len(kinds) :] = evaluate(np.hstack([seen[rows], y]))
     return span, values
 
 
 def monte_carlo(
-    law: Law, others: Sequence[Indicator], observed: Observed, n_mc: int, seed: int, block: Cells
+    law: Law,
+    others: Sequence[Indicator],
+    observed: Observed,
+    chosen: Array,
+    n_mc: int,
+    seed: int,
+    block: Cells,
 ) -> tuple[slice, Array]:
     """Average the ``others`` over ``n_mc`` populations for each replicate of ``law``.
 
-    The values are (2, R, span, others): the means, and their standard errors.
+    The values are (2, R, span, others): the means, and their standard errors. They are 0 for a
+    domain that is not ``chosen``.
     """
-    rng, span, size = _generator(seed, block), _span(block), len(law.line)
-    moments = np.empty((2, size, span.stop - span.start, len(others)))
-    for place, (cells, seen, evaluate) in enumerate(_domains(block, observed, others)):
+    rng, span, size = _generator(seed, block), _span(block), len(law)
+    moments = np.zeros((2, size, span.stop - span.start, len(others)))
+    for place, cells, seen, evaluate in _domains(block, observed, others, chosen):
         count, area = cells.count, cells.area
         centres = _by_unit(law.centres(cells.design, area), count)
+        error_sds = _spread(law.error_sds(cells.design), count)
         areas, lengths = np.unique(np.repeat(area, count), return_counts=True)
         values = np.empty((size * n_mc, len(others)))
-        for draws in blocks(len(values), centres.shape[1] + seen.shape[1], _CACHED_CELLS):
+        for draws in blocks(len(values), centres.shape[1] + seen.shape[1], CACHED_CELLS):
             rows = np.arange(draws.start, draws.stop) // n_mc
             pick = slice(rows[0], rows[0] + 1) if rows[0] == rows[-1] else rows
-            effects = rng.standard_normal((len(rows), len(areas)))
-            effects *= law.effect_sd[rows[:, None], areas]
-            t = rng.standard_normal((len(rows), centres.shape[1]))
-            t *= law.error_sd[pick, None]
+            if law.deviations is None:
+                effects = rng.standard_normal((len(rows), len(areas)))
+                effects *= law.effect_sd[rows[:, None], areas]
+            else:
+                numbers = np.arange(draws.start, draws.stop) % n_mc
+                effects = law.deviations[rows[:, None], numbers[:, None], areas]
+            t = law.errors(rng, rows, centres.shape[1], error_sds[pick])
             t += centres[pick]
             t += effects if len(areas) == 1 else np.repeat(effects, lengths, axis=1)
             y = take(law.scale, pick).inverse(t)

@@ -1,28 +1,32 @@
-"""The survey under a transformed nested error model: fitting it, and drawing it."""
+"""The survey under a transformed mixed model: fitting it, and drawing it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from saeformula.engines.oneway.estimators import OneWayFit
-from saeformula.engines.oneway.likelihood import OneWayData
-from saeformula.engines.oneway.nested import NestedErrorPredictor
+from saeformula.models.ebp.effects import FittedEffects, Places
 from saeformula.models.ebp.law import Law
+from saeformula.models.ebp.line import NO_LINES, Lines
+from saeformula.models.ebp.noise import Noise
 from saeformula.models.ebp.scaling import Scaling
-from saeformula.numerics.arrays import Array
-from saeformula.numerics.targets import at_positions
+from saeformula.numerics.arrays import Array, take
 from saeformula.numerics.transforms import Scale
+
+_MOST_REDRAWS = 100
 
 
 @dataclass(frozen=True)
 class ScaledFit:
-    """The transforms, and the nested error fits on their scales."""
+    """The transforms, the linear fits on their scales, and the shapes of their errors."""
 
     scale: Scale
-    linear: OneWayFit
+    linear: Any
+    noise: Noise
     converged: Array
 
 
@@ -30,45 +34,55 @@ class ScaledFit:
 class SurveyFit:
     """The survey's side of the predictor: how it is drawn, fitted and turned into a `Law`.
 
-    ``linear`` is aimed at the sample's own areas. ``weights`` are the survey weights, or ones.
+    ``design`` (N, 1 + p + a) is as a law takes it, ``codes`` are the units' areas, and ``weights``
+    are the survey weights, or ones.
     """
 
     scaling: Scaling
-    linear: NestedErrorPredictor
+    effects: FittedEffects
     scale: Scale
+    is_empirical: bool
     response: Array
-    offset: Array
+    design: Array
+    codes: Array
     weights: Array
 
-    @property
+    @cached_property
     def fit(self) -> ScaledFit:
         """The observed fit."""
-        return ScaledFit(self.scale, self.linear.fit, self.linear.fit.converged)
+        return self._completed(self.scale, self.effects.fit, self.effects.response[None], True)
 
-    def coefficients(self, fit: OneWayFit) -> Array:
-        """Return 1 for the offset, then β, (R, 1 + p)."""
-        return np.column_stack([np.ones(len(fit.beta)), fit.beta @ self.linear.model.basis.T])
-
-    def statistics(self, scale: Scale, y: Array) -> tuple[OneWayData, Array]:
-        """Reduce ``y`` on its scale, and flag the replicates for which that can be done."""
-        net = scale.forward(y) - self.offset
+    def _net(self, scale: Scale, y: Array) -> tuple[Array, Array]:
+        """Return t less the offset, and flags of the replicates in which that is finite."""
+        net = scale.forward(y) - self.design[:, 0]
         good = np.isfinite(net).all(axis=1)
-        net[~good] = self.linear.units.response
-        return self.linear.reduce(net), good
+        net[~good] = self.effects.response
+        return net, good
+
+    def _completed(self, scale: Scale, linear: Any, net: Array, good: Any) -> ScaledFit:
+        fit = ScaledFit(scale, linear, Noise(), good & linear.converged)
+        if not self.is_empirical:
+            return fit
+        places, of_units = self.effects.own()
+        law = self.law(fit, places, *places.given(linear, net))
+        resid = net + self.design[:, 0] - law.centres(self.design, of_units)
+        return replace(fit, noise=Noise.of(resid / law.error_sds(self.design), self.weights))
 
     def refit(self, y: Array, scale: Scale | None = None) -> ScaledFit:
         """Estimate the transform again, unless a ``scale`` is given, and then the model."""
         scale = scale or self.scaling.fit(y, self.scale)[0]
-        data, good = self.statistics(scale, y)
-        linear = self.linear.refit(data)
-        return ScaledFit(scale, linear, good & linear.converged)
+        net, good = self._net(scale, y)
+        return self._completed(scale, self.effects.refit(net), net, good)
 
-    def posterior(self, fit: ScaledFit, y: Array, position: Array, line: Array) -> Law:
-        """Return the law given ``y`` of the units of the sample's areas at ``position``."""
-        linear = fit.linear
-        effects, shrinkage = self.linear.effects(linear, self.statistics(fit.scale, y)[0])
-        variance = linear.sigma2_v[:, None] * at_positions(shrinkage, position, 1.0)
-        return self.law(fit, at_positions(effects, position), np.sqrt(variance), line)
+    def posterior(self, fit: ScaledFit, y: Array, places: Places, lines: Lines = NO_LINES) -> Law:
+        """Return the law of the units in ``places``, given ``y``."""
+        return self.law(fit, places, *places.given(fit.linear, self._net(fit.scale, y)[0]), lines)
+
+    def deviations(
+        self, fit: ScaledFit, y: Array, places: Places, size: int, rng: np.random.Generator
+    ) -> Array:
+        """Return `Places.deviations` given ``y``."""
+        return places.deviations(fit.linear, self._net(fit.scale, y)[0], size, rng)
 
     def reweighted(self, law: Law, y: Array) -> Array:
         """Give each area's units the distribution of its weighted residuals, keeping their ranks.
@@ -76,45 +90,70 @@ class SurveyFit:
         The k-th of n residuals becomes the mean of the weighted quantile function over its k-th
         n-th. Equal weights change nothing, and the new mean is the weighted mean.
         """
-        units = self.linear.units
-        beta = np.linalg.solve(self.linear.model.basis, law.coefficients[:, 1:].T).T
-        regression = (beta @ self.linear.model.x.T)[:, units.codes] + beta @ units.deviations.T
-        regression += self.offset
+        regression, counts = law.regression(self.design), np.bincount(self.codes)
         resid = law.scale.forward(y) - regression
         resid[~np.isfinite(resid)] = 0.0
-        shares = self.weights / np.bincount(units.codes, self.weights)[units.codes]
-        n = np.repeat(units.counts, units.counts)
+        shares = self.weights / np.bincount(self.codes, self.weights)[self.codes]
+        n = np.repeat(counts, counts)
         even = np.append(0.0, np.cumsum(1 / n))
         for row in resid:
-            order = np.lexsort((row, units.codes))
+            order = np.lexsort((row, self.codes))
             upto, sums = (np.append(0.0, np.cumsum(v[order])) for v in (shares, shares * row))
             row[order] = n * np.diff(np.interp(even, upto, sums))
         return law.scale.inverse(regression + resid)
 
-    def draw(self, fit: ScaledFit, effects: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return responses (R, N) given the sampled areas' ``effects``, and their means on t.
+    def draw(self, law: Law, centres: Array, rng: np.random.Generator) -> Array:
+        """Return responses (R, N) whose t has the means ``centres``, and the errors of ``law``.
 
         Box-Cox has no response for some t, and those are drawn again from within its range.
         """
-        scale, error_sd = fit.scale, np.sqrt(fit.linear.scale)[:, None]
-        centres = self.linear.unit_means(fit.linear, effects) + self.offset
-        t = centres + error_sd * rng.standard_normal(centres.shape)
+        scale, error_sd = law.scale, law.error_sds(self.design)
+        t = centres + error_sd * law.noise.draw(rng, np.arange(len(centres)), centres.shape[1])
         outside = scale.transform.outside(t, scale.power[:, None])
-        if outside.any():
+        if self.is_empirical:
+            for row in np.flatnonzero(outside.any(axis=1)).tolist():
+                own = take(law, slice(row, row + 1))
+                _redraw(own, t[row], centres[row], np.broadcast_to(error_sd, t.shape)[row], rng)
+        elif outside.any():
             limits = scale.transform.limits(scale.power[:, None])
             low, high = (ndtr(((end - centres) / error_sd)[outside]) for end in limits)
             scores = np.zeros(t.shape)
             scores[outside] = ndtri(rng.uniform(low, high))
             t = np.where(outside, centres + error_sd * scores, t)
-        return scale.inverse(t), centres
+        return scale.inverse(t)
 
-    def law(self, fit: ScaledFit, effects: Array, effect_sd: Array, line: Array) -> Law:
-        """Gather a law whose arrays all have one row for each row of ``effects``."""
+    def law(
+        self,
+        fit: ScaledFit,
+        places: Places,
+        effects: Array,
+        effect_sd: Array,
+        lines: Lines = NO_LINES,
+    ) -> Law:
+        """Gather a law whose parameters have one row for each row of ``effects``."""
 
         def rows(values: Array) -> Array:
             return np.broadcast_to(values, (len(effects), *values.shape[1:]))
 
-        coefficients, error_sd = self.coefficients(fit.linear), np.sqrt(fit.linear.scale)
+        own = self.effects.parameters(fit.linear)
         return Law(
-            fit.scale, rows(coefficients), effects, rows(effect_sd), rows(error_sd), rows(line)
+            fit.scale,
+            rows(np.column_stack([np.ones(len(own.beta)), own.beta])),
+            effects,
+            rows(effect_sd),
+            rows(own.error_sd),
+            None if own.variance is None else rows(own.variance),
+            rows(places.loose_sd(fit.linear)),
+            fit.noise,
+            lines,
+        )
+
+
+def _redraw(law: Law, t: Array, centres: Array, error_sd: Array, rng: np.random.Generator) -> None:
+    for _ in range(_MOST_REDRAWS):
+        units = np.flatnonzero(law.scale.transform.outside(t, law.scale.power[0]))
+        if not len(units):
+            return
+        t[units] = (
+            centres[units] + error_sd[units] * law.noise.draw(rng, np.arange(1), len(units))[0]
         )

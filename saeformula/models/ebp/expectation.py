@@ -1,0 +1,120 @@
+"""The expected indicators of a census: one pass for what is exact, and simulation for the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from saeformula.models.ebp import simulation
+from saeformula.models.ebp.histograms import Histogram, Merger, grain, histograms
+from saeformula.models.ebp.indicators import Indicator
+from saeformula.models.ebp.inequality import FEWEST_UNITS, expected_inequality
+from saeformula.models.ebp.law import Law
+from saeformula.numerics.arrays import Array, take
+from saeformula.population.cells import Cells
+from saeformula.population.census import Census
+from saeformula.population.stores import Blocking, MemoryStore, Store
+from saeformula.uncertainty.resampling import Plan
+
+_MOST_UNITS_GATHERED = 2**21
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Additive ``totals`` (R, D, ·), the other ``values`` (R, D, ·), and which are ``accurate``."""
+
+    totals: Array
+    values: Array
+    accurate: Array
+
+
+def _summarise(
+    law: Law, additive: Sequence[Indicator], origins: Array | None, cells: Cells
+) -> tuple[tuple[slice, Array] | None, list[Histogram], float]:
+    totals = simulation.expected_totals(law, additive, cells) if additive else None
+    if origins is None:
+        return totals, [], 0.0
+    return totals, histograms(law, origins, cells), grain(cells.weight)
+
+
+def exact_pass(
+    census: Census,
+    law: Law,
+    additive: Sequence[Indicator],
+    others: Sequence[Indicator],
+    observed: simulation.Observed,
+    plan: Plan,
+) -> Exact:
+    """Read the cells once, in any order."""
+    shape = len(law), len(census.domains)
+    totals, values = np.zeros((*shape, len(additive))), np.full((*shape, len(others)), np.nan)
+    accurate = np.zeros(values.shape, dtype=bool)
+    built_in = [k for k, one in enumerate(others) if one.function is None]
+    place = np.where(census.sizes >= FEWEST_UNITS, census.sole_place, -1)
+    origins = None
+    if built_in and law.variance is None and (place >= 0).any():
+        origins = law.regression(census.unit_design.mean(axis=0)[None])[:, 0]
+    elif not additive:
+        return Exact(totals, values, accurate)
+    mergers, grains = [Merger() for _ in range(len(law))], observed.weights.tolist()
+    for own, parts, divisor in census.store.map_pieces(
+        partial(_summarise, law, additive, origins), plan
+    ):
+        if own is not None:
+            totals[:, own[0]] += own[1]
+        for merger, part in zip(mergers, parts, strict=False):
+            merger.add(part)
+        grains.append(divisor)
+    for r, origin in enumerate(() if origins is None else origins):
+        one, wanted = slice(r, r + 1), [others[k] for k in built_in]
+        values[r][:, built_in], accurate[r][:, built_in] = expected_inequality(
+            take(law, one),
+            wanted,
+            mergers[r].total(),
+            origin,
+            observed.row(r),
+            place,
+            grain(grains),
+        )
+    return Exact(totals, values, accurate)
+
+
+def _of_domains(chosen: Array, cells: Cells) -> Cells:
+    return cells[np.flatnonzero(chosen[cells.domain])]
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Simulates the ``chosen`` domains (D,). A few are gathered, to spare sorting the census."""
+
+    chosen: Array
+    store: Store
+
+    @classmethod
+    def create(cls, census: Census, chosen: Array, plan: Plan) -> Simulator:
+        """Find the cells of the domains."""
+        sizes = census.sizes * chosen
+        if chosen.all() or not chosen.any() or sizes.sum() > _MOST_UNITS_GATHERED:
+            return cls(chosen, census.store)
+        pieces = census.store.map_pieces(partial(_of_domains, chosen), plan)
+        blocking = Blocking.create(sizes, census.order)
+        store = MemoryStore([piece for piece in pieces if len(piece)], blocking)
+        store.sort()
+        return cls(chosen, store)
+
+    def moments(
+        self,
+        law: Law,
+        others: Sequence[Indicator],
+        observed: simulation.Observed,
+        n_mc: int,
+        seed: int,
+        plan: Plan,
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield `simulation.monte_carlo` of each block."""
+        if self.chosen.any():
+            task = partial(simulation.monte_carlo, law, others, observed, self.chosen, n_mc, seed)
+            yield from self.store.map_blocks(task, plan)

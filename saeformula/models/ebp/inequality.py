@@ -1,0 +1,204 @@
+"""The expected Gini, quantiles and quintile share of finite areas, without simulation.
+
+Given its effect, an area's units are independent, and their pooled distribution is a convolution on
+a lattice. Each indicator is its value for that distribution, plus the terms of order Σw²/(Σw)² that
+a finite area adds. Sampled units are point masses. The effect is integrated by Gauss-Hermite.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import hermite_e
+from scipy.special import ndtr, softmax
+
+from saeformula.models.ebp.histograms import REACH, Histogram
+from saeformula.models.ebp.indicators import Indicator
+from saeformula.models.ebp.lattice import STEPS
+from saeformula.models.ebp.law import Law
+from saeformula.models.ebp.noise import normal_on_integers
+from saeformula.models.ebp.simulation import Observed
+from saeformula.numerics.arrays import Array, blocks
+
+FEWEST_UNITS = 50
+_NODES, _WEIGHTS = hermite_e.hermegauss(5)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_SCORES = np.linspace(-4.8, 4.8, 33)
+_SCORE_WEIGHTS = softmax(-(_SCORES**2) / 2)
+_NODES_TO_SCORES = np.vander(_SCORES, 5) @ np.linalg.inv(np.vander(_NODES))
+# The terms for a finite area are small, and every fourth point serves for them.
+_COARSE = 4
+# The expansions hold to 0.0005 while these measures of their next terms stay below the limits.
+_GINI_THIRD_MOMENT, _SHARE_VARIANCE, _QUANTILE_VARIANCE = 1e-3, 4e-3, 0.05
+
+
+def expected_inequality(
+    law: Law,
+    indicators: Sequence[Indicator],
+    histogram: Histogram,
+    origin: float,
+    observed: Observed,
+    place: Array,
+    grain: float,
+) -> tuple[Array, Array]:
+    """Return the values (D, indicators) under one ``law``, and flags of those that are accurate.
+
+    A domain lies in one ``place``, or is left out with -1. ``grain`` divides all weights, or is 0.
+    """
+    values = np.full((len(place), len(indicators)), np.nan)
+    accurate = np.zeros(values.shape, dtype=bool)
+    first, last = histogram.extents(len(place))
+    domains = np.flatnonzero((place >= 0) & (first > -REACH) & (last < REACH) & (last > first))
+    step = law.error_sd[0] / STEPS
+    # Sharing a cell between two points has added a variance of 1/6.
+    start, masses = law.noise.on_integers(STEPS**2 - 1 / 6)
+    loose = normal_on_integers(float(law.loose_sd[0] / step) ** 2)
+    errors = start - len(loose) // 2, np.convolve(masses, loose)
+    domains = domains[np.argsort((last - first)[domains], kind="stable")]
+    for part in blocks(len(domains), len(_NODES) * 2 * len(errors[1]), 2**16):
+        own = domains[part]
+        size = -(-int((last - first)[own].max()) // _COARSE) * _COARSE + 1
+        base = origin + first[own] * step + law.effects[0, place[own]]
+        seen = [observed.of(domain) for domain in own.tolist()]
+        sums = histogram.dense(own, first[own], size)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            areas = _FiniteAreas(law, errors, sums, base, law.effect_sd[0, place[own]], seen, grain)
+            for k, one in enumerate(indicators):
+                level = (one.level,) if one.kind == "quantile" else ()
+                values[own, k], accurate[own, k] = getattr(areas, one.kind)(*level)
+        del areas
+    return values, accurate & np.isfinite(values)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.einsum("...j,...j->...", a, b)
+
+
+class _FiniteAreas:
+    """D areas on J lattice points, at Z values of their effects. Weights are shares of an area.
+
+    ``_y`` and ``_mass`` are (D, Z, J). ``_laws`` (B, J) is the distribution of a unit at each
+    coarse value of x'β. ``_squares`` and ``_cubes`` (D, 1, B) are Σw² and Σw³ of the units there.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        errors: tuple[int, Array],
+        sums: Array,
+        base: Array,
+        effect_sd: Array,
+        seen: Sequence[tuple[Array, Array]],
+        grain: float,
+    ) -> None:
+        self._scale, self._step = law.scale, law.error_sd[0] / STEPS
+        (start, masses), (_, n_areas, size) = errors, sums.shape
+        area = np.repeat(np.arange(n_areas), [len(weights) for _, weights in seen])
+        y, weights = np.concatenate([y[0] for y, _ in seen]), np.concatenate([w for _, w in seen])
+        moments = sums.sum(axis=2) + [np.bincount(area, weights**k, n_areas) for k in (1, 2, 3)]
+        total = moments[0]
+        equal = np.abs(moments[1] ** 2 / (total * moments[2]) - 1) < 1e-9
+        self._grain = np.where(equal, moments[1] / total, grain) / total
+        sums = sums / total[:, None] ** np.arange(1, 4)[:, None, None]
+
+        zero = base[:, None] + start * self._step + effect_sd[:, None] * _NODES
+        t = np.nan_to_num(law.scale.forward(y[None])[0], posinf=0, neginf=0)
+        lower = np.floor((t[:, None] - zero[area]) / self._step).astype(np.intp)
+        before = -lower.min(initial=0)
+        after = max(lower.max(initial=0) + 2 - (size + len(masses) - 1), 0)
+        padded = np.pad(masses, (size - 1 + before, size - 1 + after))
+        laws = np.ascontiguousarray(sliding_window_view(padded, len(padded) - size + 1)[::-1])
+        self._zero = zero - before * self._step
+        points = self._zero[..., None] + self._step * np.arange(laws.shape[1])
+        self._y = law.scale.inverse(points[None])[0]
+        self._mass = np.repeat((sums[0] @ laws)[:, None], len(_NODES), axis=1)
+        below = area[:, None], np.arange(len(_NODES)), lower + before
+        above, shares = (*below[:2], below[2] + 1), (weights / total[area])[:, None]
+        upper = (y[:, None] - self._y[below]) / (self._y[above] - self._y[below])
+        upper = np.clip(np.nan_to_num(upper), 0, 1)
+        np.add.at(self._mass, below, shares * (1 - upper))
+        np.add.at(self._mass, above, shares * upper)
+        self._upto = np.cumsum(self._mass, axis=2)
+
+        self._laws = laws[::_COARSE].copy()
+        self._laws_upto = np.minimum(np.cumsum(self._laws, axis=1), 1)
+        nearness = 1 - np.abs(np.arange(size)[:, None] / _COARSE - np.arange(len(self._laws)))
+        self._squares, self._cubes = (sums[1:] @ np.maximum(nearness, 0))[:, :, None]
+
+    def _each(self, values: Array, laws: Array | None = None) -> Array:
+        """Return the expectation of ``values`` (D, Z, J) for each kind of unit, (D, Z, B)."""
+        found = values.reshape(-1, values.shape[2]) @ (self._laws if laws is None else laws).T
+        return found.reshape(*values.shape[:2], -1)
+
+    def _covariance(self, a: Array, b: Array) -> Array:
+        """Return the covariance of Σw·a(y) and Σw·b(y), (D, Z)."""
+        linear = _dot(a * b, self._square_mass)
+        return linear - _dot(self._squares, self._each(a) * self._each(b))
+
+    @cached_property
+    def _square_mass(self) -> Array:
+        return (self._squares[:, 0] @ self._laws)[:, None]
+
+    @cached_property
+    def _count_sd(self) -> Array:
+        """The standard deviation of the share of an area that lies below each point, (D, 1, J)."""
+        variance = self._squares[:, 0] @ (self._laws_upto * (1 - self._laws_upto))
+        return np.sqrt(np.maximum(variance, 1e-30))[:, None]
+
+    def gini(self) -> tuple[Array, Array]:
+        """Expand A/S, with S = Σwy and A = ΣΣww'|y − y'|/2, in which no unit meets itself."""
+        y, mass, upto = self._y, self._mass, self._upto
+        partial = np.cumsum(y * mass, axis=2)
+        mean = partial[..., -1]
+        distance = y * (2 * upto - 1) + mean[..., None] - 2 * partial
+        own = self._each(y, self._laws * (2 * self._laws_upto - self._laws - 1))
+        pairs = _dot(distance, mass) / 2 - _dot(self._squares, own)
+        spread = self._covariance((pairs / mean)[..., None] * y - distance, y)
+        gaps = np.abs(y - mean[..., None])
+        third = _dot(gaps * gaps * gaps, (self._cubes[:, 0] @ self._laws)[:, None]) / mean**3
+        accurate = (mean > 0).all(axis=1) & (third @ _WEIGHTS < _GINI_THIRD_MOMENT)
+        return (pairs / mean + spread / mean**2) @ _WEIGHTS, accurate
+
+    def _lowest(self, share: float) -> tuple[Array, Array]:
+        """Return E∫(share − F̂(y))₊dy, the total of the lowest ``share``; and that quantile."""
+        y, sd, short = self._y, self._count_sd[..., :-1], share - self._upto[..., :-1]
+        score = np.clip(short / sd, -9, 9)
+        excess = short * ndtr(score) + sd * np.exp(-score * score / 2) / np.sqrt(2 * np.pi)
+        # The normal law must not reach where no unit does.
+        excess = np.where(score <= -9, 0, excess)
+        at = np.take_along_axis(y, (short > 0).sum(axis=2, keepdims=True), axis=2)
+        return share * y[..., 0] + _dot(excess, np.diff(y, axis=2)), at
+
+    def quintile_share(self) -> tuple[Array, Array]:
+        """Expand T/L, whose units count with (y − q80)₊ and −(q20 − y)₊."""
+        y, (low, q20), (most, q80) = self._y, self._lowest(0.2), self._lowest(0.8)
+        top = _dot(y, self._mass) - most
+        on_low, on_top = np.minimum(y - q20, 0) / low[..., None], np.maximum(y - q80, 0)
+        variance = self._covariance(on_low, on_low)
+        values = (top * (1 + variance) - self._covariance(on_low, on_top)) / low
+        return values @ _WEIGHTS, (low > 0).all(axis=1) & (variance @ _WEIGHTS < _SHARE_VARIANCE)
+
+    def quantile(self, level: float) -> tuple[Array, Array]:
+        """Use P(quantile ≤ t) = P(share below t ≥ level), by Cornish and Fisher's expansion."""
+        # Sums of weights are multiples of the grain, and the level is passed between two of them.
+        grains = level / self._grain
+        middle = (np.floor(grains + 1e-9) + np.ceil(grains - 1e-9)) / 2 * self._grain
+        passed = np.where(self._grain > 0, middle, level)[:, None, None]
+        below, sd = self._laws_upto, self._count_sd
+        third = self._cubes[:, 0] @ (below * (1 - below) * (1 - 2 * below))
+        score = np.clip((self._upto - passed) / sd, -1e5, 1e5)
+        score += np.clip(third[:, None] / sd**3, -0.5, 0.5) * (np.minimum(score**2, 25) - 1) / 6
+        score = np.maximum.accumulate(score, axis=2)
+        n_areas, n_nodes, size = score.shape
+        rows = np.arange(n_areas * n_nodes).reshape(n_areas, n_nodes, 1)
+        flat = np.interp(_SCORES + 3e5 * rows, (score + 3e5 * rows).ravel(), np.arange(score.size))
+        points = flat - size * rows
+        t = self._zero[..., None] + self._step * (points + 0.5)
+        # t is smooth in the effect, but the inverse of ranks is not, and needs more nodes.
+        y = self._scale.inverse((_NODES_TO_SCORES @ t)[None])[0]
+        centre = np.clip(points[:, n_nodes // 2, len(_SCORES) // 2], 0, size - 1).astype(np.intp)
+        variance = sd[np.arange(n_areas), 0, centre] ** 2 / min(level, 1 - level) ** 2
+        return y @ _SCORE_WEIGHTS @ _SCORE_WEIGHTS, variance < _QUANTILE_VARIANCE
