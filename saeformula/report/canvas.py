@@ -112,6 +112,12 @@ def points(ax: Any, x: Any, y: Any, color: str, label: str | None = None, **styl
 
 def legend(ax: Any) -> None:
     """Put the legend above the axes, where it hides nothing, and the title above that."""
+    if ax.get_yscale() == "linear" and hasattr(ax.yaxis.get_major_formatter(), "set_useOffset"):
+        # A multiplier or an offset would stand in the same corner, so the ticks go without.
+        if 1e-4 < np.abs(ax.get_ylim()).max() < 1e4:
+            ax.ticklabel_format(axis="y", style="plain", useOffset=False)
+        else:
+            ax.yaxis.set_major_formatter("{x:,.10g}")
     box = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

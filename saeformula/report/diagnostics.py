@@ -14,10 +14,13 @@ from saeformula.errors import OptionError, count
 from saeformula.inputs.neighbors import read_neighbors
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.report import statistics
+from saeformula.report.checks import compare_regions, local_diagnostic, publication_checks
+from saeformula.report.layout import Layout
 from saeformula.report.rendering import Report, Table
 from saeformula.report.residuals import N_SIMULATED, Residuals
 from saeformula.report.summary import number
 from saeformula.report.view import FitView, as_label
+from saeformula.uncertainty.derived import Regions
 
 _MOST_OUTLIERS_SHOWN = 10
 
@@ -36,12 +39,24 @@ class Diagnostics:
         ``n direct estimate residual`` of the outlying areas, the most extreme first.
     residuals : Series or DataFrame
         The standardised area residuals, shaped like ``estimate``.
+    local : Series or DataFrame
+        The probability that the model beats the direct estimate in each area (Lesage, Beaumont
+        and Bocci 2021), shaped like ``estimate``. NaN unless the model is linear and normal.
+    publication : DataFrame
+        The regression of the direct on the model estimates, and the share of their intervals
+        that overlap. Each ``value`` should lie between ``low`` and ``high``.
+    regions : DataFrame
+        ``direct direct_se estimate z``: the two weighted means over each region's sampled areas,
+        and their difference in direct standard errors.
     """
 
     tests: pd.DataFrame
     measures: pd.Series
     outliers: pd.DataFrame
     residuals: Any
+    local: Any
+    publication: pd.DataFrame
+    regions: pd.DataFrame
     _heading: tuple[str, str]
     _notes: tuple[str, ...]
 
@@ -62,10 +77,26 @@ class Diagnostics:
                 _MOST_OUTLIERS_SHOWN
             ).itertuples()
         ]
+        checks = [
+            [name, *(number(v, 3) for v in rest)] for name, *rest in self.publication.itertuples()
+        ]
+        local = pd.DataFrame(self.local).min(axis=1).sort_values(kind="stable")
+        doubtful = [
+            [as_label(k), fixed(p)]
+            for k, p in local[local < 0.5].head(_MOST_OUTLIERS_SHOWN).items()
+        ]
+        furthest = self.regions.sort_values("z", key=np.abs, ascending=False, kind="stable")
+        regions = [
+            [as_label(region), number(direct), number(estimate), fixed(z, 2)]
+            for region, direct, _, estimate, z in furthest.head(_MOST_OUTLIERS_SHOWN).itertuples()
+        ]
         tables = [
             Table(["Test", "method", "n", "statistic", "p-value"], tests, "llrrr"),
             Table(["Measure", "value"], measures, "lr"),
             Table(["Outlying areas", "direct", "estimate", "residual"], outliers, "lrrr"),
+            Table(["Publication check", "value", "expected from", "to"], checks, "lrrr"),
+            Table(["Region", "direct", "estimate", "z"], regions, "lrrr"),
+            Table(["The direct estimate may be better", "P(model is better)"], doubtful, "lr"),
         ]
         return Report(*self._heading, tables, self._notes)
 
@@ -76,7 +107,9 @@ class Diagnostics:
         return self.summary().as_html()
 
 
-def diagnose(fit: FitView, neighbors: Any, limit: float) -> Diagnostics:
+def diagnose(
+    fit: FitView, neighbors: Any, limit: float, regions: tuple[Regions, Layout]
+) -> Diagnostics:
     """Run every check, for each response if there are several."""
     if not isinstance(limit, Real) or not float(limit) > 0:
         raise OptionError(f"outlier_limit must be a positive number, such as 3; not {limit!r}.")
@@ -84,16 +117,17 @@ def diagnose(fit: FitView, neighbors: Any, limit: float) -> Diagnostics:
     weights = None if neighbors is None else read_neighbors(neighbors, sample).matrix
     residuals = Residuals(fit)
     direct, estimate = predictor.direct(predictor.data)[0], predictor.estimate
-    variance = predictor.direct_se() ** 2 + predictor.repeatable_mse()
+    mse = predictor.repeatable_mse()
+    variance = predictor.direct_se() ** 2 + mse
     observed = np.asarray(fit.results.fittedvalues + fit.results.resid).reshape(-1, layout.width)
     regression = fit.regression_fit().reshape(observed.shape)
     explained = None if residuals.linear is None else residuals.linear.explained_share()
 
     tests, measures = {}, {}
-    for k in range(layout.width):
-        own, name = slice(k, None, layout.width), ""
-        if layout.columns is not None and layout.width > 1:
-            name = f" ({layout.columns[k]})"
+    several = layout.columns is not None and layout.width > 1
+    names = [f" ({name})" for name in layout.columns] if several else [""]
+    for k, name in enumerate(names):
+        own = slice(k, None, layout.width)
         measures[f"r2{name}"] = statistics.r_squared(observed[:, k], regression[:, k])
         if explained is not None:
             measures["r2 of true means"] = explained
@@ -114,6 +148,9 @@ def diagnose(fit: FitView, neighbors: Any, limit: float) -> Diagnostics:
         pd.Series(measures, name="measures"),
         outliers.sort_values("residual", key=np.abs, ascending=False),
         layout.label(residuals.areas, "residual"),
+        layout.label(local_diagnostic(residuals.linear, len(direct)), "local"),
+        publication_checks(predictor, mse, names),
+        compare_regions(predictor, *regions),
         (f"{fit.title} model: diagnostics", fit.subtitle),
         _notes(fit, residuals, len(outliers), limit),
     )
@@ -121,9 +158,12 @@ def diagnose(fit: FitView, neighbors: Any, limit: float) -> Diagnostics:
 
 def _levels(fit: FitView, residuals: Residuals, own: slice) -> dict[str, Array]:
     """Name the sets of values that should each be standard normal."""
+    terms = {f"effects: {term}": z for term, z in residuals.terms.items()}
     if fit.sample.level != "unit":
-        return {"area residuals": residuals.areas[own]}
+        return {"area residuals": residuals.areas[own], **terms}
     units = {} if residuals.units is None else {"unit residuals": residuals.units}
+    if terms:
+        return units | terms
     effects = residuals.effects.items()
     return units | {"area effects" + f": {term}" * bool(term): z for term, z in effects}
 
@@ -143,8 +183,8 @@ def _notes(fit: FitView, residuals: Residuals, n_outliers: int, limit: float) ->
     chance = 2 * ndtr(-limit) * np.isfinite(residuals.areas).sum()
     notes = [
         fit.record.convergence_note,
-        f"{count(n_outliers, 'area residual')} beyond ±{limit:g}, where chance would give "
-        f"{chance:.1f}."
+        f"{count(n_outliers, f'{fit.layout.noun} residual')} beyond ±{limit:g}, where chance "
+        f"would give {chance:.1f}."
         + f" The first {_MOST_OUTLIERS_SHOWN} are shown; see `outliers`."
         * (n_outliers > _MOST_OUTLIERS_SHOWN),
         "A small p-value is a sign against the model. Brown's test seldom rejects, so passing it "

@@ -21,14 +21,20 @@ from saeformula.errors import (
 from saeformula.inputs.frames import suggest
 from saeformula.numerics.arrays import Array
 from saeformula.report.layout import Layout
+from saeformula.uncertainty.joint import simultaneous_interval
+from saeformula.uncertainty.plans import WatchedPlan
 from saeformula.uncertainty.plug_in import CHECK_ALPHA, fits_interval, implied_mse
-from saeformula.uncertainty.predictor import AnyPredictor, CmseMethod
-from saeformula.uncertainty.resampling import Plan
+from saeformula.uncertainty.predictor import AnyPredictor, CmseMethod, IntervalMethod
 from saeformula.uncertainty.terms import Bounds, normal_quantile
 
 COLUMNS = ("n", "sampled", "direct", "direct_se", "estimate", "mse", "se", "cv", "lower", "upper")
 # How far the standard error that an interval implies may be from the one reported.
 _WIDEST_DISAGREEMENT = 5.0
+# These promise more than average coverage, and so are wider than the standard error implies.
+_STRICTER = ("simultaneous", "fab")
+_NOT_OFFERED = {
+    "fab": "it is for the areas of fh and ner with one plain random intercept and their own sample"
+}
 
 
 def check_alpha(alpha: Any) -> float:
@@ -43,6 +49,16 @@ def conditional_method(predictor: AnyPredictor, name: str | None) -> CmseMethod:
     if not (methods := predictor.cmse_methods):
         raise NotAvailableError("This estimate has no conditional MSE. Use mse() instead.")
     return methods[choose(name, methods, "method")]
+
+
+def interval_methods(predictor: AnyPredictor) -> dict[str, IntervalMethod]:
+    """Return the predictor's own intervals, default first, and the one that all have."""
+    return {**predictor.interval_methods, "simultaneous": simultaneous_interval}
+
+
+def choose_interval(predictor: AnyPredictor, name: str | None, argument: str) -> str:
+    """Match ``name``, which was given as ``argument``, to one of `interval_methods`."""
+    return choose(name, interval_methods(predictor), argument, _NOT_OFFERED)
 
 
 class Estimates:
@@ -64,15 +80,27 @@ class Estimates:
         for name in resampling.keys() - known:
             raise OptionError(f"There is no argument {name!r}.{suggest(name, known)}")
         self.predictor, self.layout = predictor.for_one_table(), layout
-        self.alpha, self.plan, self.chosen_mse = check_alpha(alpha), Plan.create(**resampling), mse
+        # A seed is drawn where none is given, so that a report can say how to repeat it.
+        if resampling.get("rng") is None:
+            resampling["rng"] = int(np.random.default_rng().integers(2**32))
+        self.seed, self.plan = resampling["rng"], WatchedPlan.create(**resampling)
+        self.alpha, self.chosen_mse = check_alpha(alpha), mse
         self.n, self.sampled = layout.n, layout.sampled
-        self.interval_method = choose(interval, predictor.interval_methods, "interval")
+        self.interval_method = choose_interval(predictor, interval, "interval")
         if mse is None and predictor.reports_cmse:
             self.mse_method = "cmse"
         elif mse is None or isinstance(mse, str):
             self.mse_method = choose(mse, [*predictor.mse_methods, "cmse"], "mse")
         else:
             self.mse_method = "as supplied"
+
+    @property
+    def is_conditional(self) -> bool:
+        """Whether the errors are those of ``cmse``, by name or as a result passed back."""
+        chosen = self.chosen_mse
+        if isinstance(chosen, pd.Series):
+            return chosen.name == "cmse"
+        return self.mse_method == "cmse" or getattr(chosen, "attrs", {}).get("mse") == "cmse"
 
     @property
     def estimate(self) -> Array:
@@ -113,7 +141,7 @@ class Estimates:
         predictor = self.predictor
         if self.interval_method == "mse":
             return predictor.interval_from_mse(self.method_mse, self.alpha)
-        return predictor.interval_methods[self.interval_method](predictor, self.alpha, self.plan)
+        return interval_methods(predictor)[self.interval_method](predictor, self.alpha, self.plan)
 
     @property
     def lower(self) -> Array:
@@ -180,6 +208,8 @@ def question_incoherent_rows(table: pd.DataFrame, alpha: float) -> None:
         # A narrow interval lies around the median, which a skewed error puts away from the mean.
         outside = (alpha <= 0.1) & ((estimate < lower - slack) | (estimate > upper + slack))
         apart = np.maximum(se, implied) >= _WIDEST_DISAGREEMENT * np.minimum(se, implied)
+    if table.attrs.get("interval") in _STRICTER:
+        apart &= se >= implied
     faults = {
         "the error or the interval is not finite": ~finite,
         "the estimate lies outside its interval": finite & outside,

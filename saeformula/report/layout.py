@@ -49,6 +49,11 @@ class Layout:
         return 1 if self.columns is None else len(self.columns)
 
     @property
+    def noun(self) -> str:
+        """What one label of `index` is called."""
+        return "area-period" if self.has_time else "area"
+
+    @property
     def long_index(self) -> pd.Index:
         """One label for each of the K values."""
         if self.columns is None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from saeformula.numerics.targets import at_positions
 from saeformula.report.canvas import draw_each, literal
 from saeformula.report.view import VALUES, View
 
+_ERRORS = ("direct_se", "mse", "se", "cv")
 _CAPTIONS = {
     "estimate": "Estimate",
     "direct": "Direct estimate",
@@ -29,47 +32,62 @@ _CAPTIONS = {
 }
 
 
-def plot_map(
-    view: View,
-    shapes: Any,
-    value: str,
-    on: Any,
-    column: Any,
-    time: Any,
-    ax: Any,
-    style: dict[str, Any],
-) -> Any:
-    """Draw a choropleth map of ``value`` for the named column, or for each."""
-    if not isinstance(shapes, require("geopandas", "geo").GeoDataFrame):
-        raise DataError(
-            f"`geodataframe` must be a GeoDataFrame, not a {type(shapes).__name__}. "
-            "Read one with geopandas.read_file."
-        )
-    value = choose(value, VALUES, "value")
-    if view.layout.has_time and time is None:
-        time = view.periods_in_order[-1]
-    view = view.select(None, time)
-    position = _join(shapes, on, view.areas)
+@dataclass(frozen=True, eq=False)
+class Map:
+    """``shapes``, and each one's ``position`` among the rows of ``view``, or -1."""
 
-    def draw(part: View, axes: Any) -> None:
-        values = at_positions(part[value] * (100.0 if value == "cv" else 1.0), position, np.nan)
+    view: View
+    shapes: Any
+    position: Array
+
+    @classmethod
+    def of(cls, view: View, shapes: Any, on: Any, time: Any) -> Map:
+        """Join the shapes to the areas, in the period ``time`` or else a panel's last."""
+        if not isinstance(shapes, require("geopandas", "geo").GeoDataFrame):
+            raise DataError(
+                f"`geodataframe` must be a GeoDataFrame, not a {type(shapes).__name__}. "
+                "Read one with geopandas.read_file."
+            )
+        if view.layout.has_time and time is None:
+            time = view.periods_in_order[-1]
+        view = view.select(None, time)
+        return cls(view, shapes, _join(shapes, on, view.areas))
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some shape has no estimate."""
+        return bool((self.position < 0).any())
+
+    def draw(self, value: str, column: Any, ax: Any, style: dict[str, Any]) -> Any:
+        """Draw a choropleth map of ``value`` for the named column, or for each."""
+        draw = partial(self._draw, value=choose(value, VALUES, "value"), style=style)
+        return draw_each(self.view.split(column), draw, ax)
+
+    def _draw(self, part: View, ax: Any, value: str, style: dict[str, Any]) -> None:
+        shapes, caption = self.shapes, _CAPTIONS[value]
+        values = at_positions(part[value] * (100.0 if value == "cv" else 1), self.position, np.nan)
         known = np.isfinite(values)
         if not known.any():
             raise DataError(f"No area of the map has a value of {value!r}. Choose another.")
-        edges = {"edgecolor": "white", "linewidth": 0.3 if len(shapes) < 500 else 0}
+        look: dict[str, Any] = {"edgecolor": "white", "linewidth": 0.3 if len(shapes) < 500 else 0}
         if not known.all():
-            shapes.geometry[~known].plot(ax=axes, color="0.85", **edges)
-        caption = _CAPTIONS[value]
-        bar = {
-            "label": view.caption(caption) if value in ("mse", "se", "cv") else caption,
-            "shrink": 0.7,
-        }
-        look = {"legend": True, **edges, **({} if "scheme" in style else {"legend_kwds": bar})}
-        shapes[known].plot(column=values[known], ax=axes, **{**look, **style})
-        axes.set_axis_off()
-        axes.set_title(literal(part.title))
+            shapes.geometry[~known].plot(ax=ax, color="0.85", **look)
+        if "scheme" not in style:
+            label = part.caption(caption) if value in ("mse", "se", "cv") else caption
+            look["legend_kwds"] = {"label": label, "shrink": 0.7}
+        is_free = value in _ERRORS and not {"scheme", "vmin", "vmax", "norm"} & style.keys()
+        if is_free and (top := _last_ordinary(values[known])) is not None:
+            look["vmax"], look["legend_kwds"]["extend"] = top, "max"
+        shapes[known].plot(column=values[known], ax=ax, **{"legend": True, **look, **style})
+        ax.set_axis_off()
+        ax.set_title(literal(part.title))
 
-    return draw_each(view.split(column), draw, ax)
+
+def _last_ordinary(values: Array) -> float | None:
+    """Return where to end a colour scale that a few huge values would wash out, if they would."""
+    first, third = np.quantile(values, [0.25, 0.75])
+    top = values[values <= third + 3 * (third - first)].max()
+    return float(top) if values.min() < top < values.max() else None
 
 
 def _label_columns(shapes: pd.DataFrame, on: Any, areas: pd.Index) -> list[pd.Series]:

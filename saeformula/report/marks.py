@@ -54,7 +54,8 @@ def size_axis(view: View, ax: Any) -> Array:
     """
     n = view["n"].astype(float)
     if np.isnan(n).any():
-        ax.set_xlabel("Areas, from the least to the most precise direct estimate")
+        rows = f"{view.layout.noun if view.period is None else 'area'}s".capitalize()
+        ax.set_xlabel(f"{rows}, from the least to the most precise direct estimate")
         errors = np.nan_to_num(view["direct_se"], nan=np.inf)
         n = 1.0 + np.argsort(np.argsort(-errors, kind="stable"))
     else:

@@ -43,9 +43,13 @@ def plot(view: View, kind: str, column: Any, ax: Any) -> Any:
 
     def draw(part: View, axes: Any) -> None:
         kinds[kind](part, axes)
-        if part.title:
-            axes.set_title(literal(part.title), pad=18 if axes.get_legend() else None)
+        # The residuals are the model's, whichever single indicator its estimates are of.
+        title = "" if kind.startswith("qq") and part.layout.width == 1 else part.title
+        if title := title or ("" if part.period is None else as_label(part.period)):
+            axes.set_title(literal(title), pad=18 if axes.get_legend() else None)
 
+    if kind == "effects":
+        return fit_plots.plot_effects(view, column, ax)
     if kind == "ellipses":
         return draw_each([view], lambda _, axes: fit_plots.ellipses(view, axes, column), ax)
     lists_areas = kind == "estimates" and len(view.rows) <= MOST_LABELS and view.areas.is_unique

@@ -25,11 +25,23 @@ _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
 }
+# pdfLaTeX knows accented letters, but not the signs of mathematics.
+_SIGNS = (
+    "≥geq ≤leq ≧geq ≦leq ≠neq ≈approx ≡equiv ∼sim ∞infty √surd ∑sum ∏prod ∈in ∩cap ∪cup ∂partial "
+    "∇nabla ∝propto →rightarrow ←leftarrow ↔leftrightarrow ⇒Rightarrow ′prime ≪ll ≫gg αalpha βbeta "
+    "γgamma δdelta εvarepsilon ζzeta ηeta θtheta ιiota κkappa λlambda μmu νnu ξxi πpi ρrho "
+    "ςvarsigma σsigma τtau υupsilon φvarphi χchi ψpsi ωomega ΓGamma ΔDelta ΘTheta ΛLambda ΞXi ΠPi "
+    "ΣSigma ΥUpsilon ΦPhi ΨPsi ΩOmega"
+)
+_LATEX |= {entry[0]: rf"\ensuremath{{\{entry[1:]}}}" for entry in _SIGNS.split()}
+_LATEX |= {sign: rf"\textsubscript{{{k}}}" for k, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+_LATEX |= {sign: rf"\textsuperscript{{{k}}}" for k, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+_LATEX |= {"−": r"\ensuremath{-}", "\u202f": r"\,", "\u2009": r"\,"}
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. ``align`` has an ``l`` or ``r`` for each column."""
+    """Cells as text. ``align`` has an ``l`` or ``r`` for each column, or is ``lp`` for prose."""
 
     header: list[str] | None
     rows: list[list[str]]
@@ -45,6 +57,21 @@ class Table:
         """The width of each column on a terminal."""
         return [max(map(text_width, column)) for column in zip(*self.lines, strict=True)]
 
+    def as_html(self) -> str:
+        """Return the table as HTML."""
+        sides = ["right" if side == "r" else "left" for side in self.align]
+
+        def row(cells: list[str], tag: str) -> str:
+            inner = (
+                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(inner)}</tr>"
+
+        head = [row(self.header, "th")] if self.header else []
+        body = [row(cells, "td") for cells in self.rows]
+        return "\n".join(['<table class="simpletable">', *head, *body, "</table>"])
+
 
 def text_width(text: str) -> int:
     """Count the places that text takes on a terminal, where Japanese signs take two."""
@@ -53,7 +80,7 @@ def text_width(text: str) -> int:
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in text)
+    return "".join(_LATEX.get(sign, sign) for sign in unicodedata.normalize("NFC", text))
 
 
 def _inert(text: str) -> str:
@@ -76,24 +103,15 @@ class _EscapedTable(SimpleTable):
         self._source = table
 
     def as_html(self) -> str:
-        table = self._source
-        sides = [{"l": "left", "r": "right"}[side] for side in table.align]
-
-        def row(cells: list[str], tag: str) -> str:
-            inner = (
-                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
-            return f"<tr>{''.join(inner)}</tr>"
-
-        head = [row(table.header, "th")] if table.header else []
-        body = [row(cells, "td") for cells in table.rows]
-        return "\n".join(['<table class="simpletable">', *head, *body, "</table>"])
+        return self._source.as_html()
 
     def as_latex_tabular(self, center: bool = True) -> str:
         table = self._source
         body = [" & ".join(map(_latex, cells)) + r" \\" for cells in table.lines]
-        lines = [rf"\begin{{tabular}}{{{table.align}}}", r"\toprule", body[0]]
+        if table.align == "lp" and table.header:
+            body[0] = rf"\multicolumn{{2}}{{l}}{{{_latex(table.header[0])}}} \\"
+        columns = table.align.replace("p", r"p{0.7\linewidth}")
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", body[0]]
         lines += [r"\midrule"] * bool(table.header) + [*body[1:], r"\bottomrule", r"\end{tabular}"]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
@@ -121,11 +139,12 @@ class Report(Summary):
 
     def as_text(self) -> str:
         """Return the report as plain text."""
-        width = max(_TEXT_WIDTH, *(sum(t.widths) + 2 * len(t.align) - 2 for t in self.parts))
+        rigid = (table for table in self.parts if table.align != "lp")
+        width = max([_TEXT_WIDTH, *(sum(t.widths) + 2 * len(t.align) - 2 for t in rigid)])
         heading = [self.heading, *textwrap.wrap(self.subtitle, width)]
         lines = [" " * ((width - text_width(line)) // 2) + line for line in heading]
         for table in self.parts:
-            body = _text_lines(table, width)
+            body = (_prose_lines if table.align == "lp" else _text_lines)(table, width)
             lines += ["=" * width, body[0], *["-" * width] * bool(table.header), *body[1:]]
         lines.append("=" * width)
         for number, note in enumerate(self._all_notes(), 1):
@@ -156,6 +175,15 @@ class Report(Summary):
             rows += [[], *table.lines]
         rows += [[], *([note] for note in self._all_notes())]
         return _csv(rows)
+
+
+def _prose_lines(table: Table, width: int) -> list[str]:
+    indent = max(len(name) for name, _ in table.rows) + 2
+    lines = (table.header or [])[:1]
+    for name, text in table.rows:
+        look = {"initial_indent": name.ljust(indent), "subsequent_indent": " " * indent}
+        lines += textwrap.TextWrapper(width, break_on_hyphens=False, **look).wrap(text)  # type: ignore[arg-type]
+    return lines
 
 
 def _text_lines(table: Table, width: int) -> list[str]:

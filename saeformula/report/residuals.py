@@ -79,11 +79,21 @@ class Residuals:
         below[np.isnan(observed)] = np.nan
         return below / (N_SIMULATED + 1), tied / (N_SIMULATED + 1)
 
+    def _from_model(self, name: str) -> Any:
+        """Return the residuals that the linear model's method ``name`` gives, if it has one."""
+        method = getattr(self.linear, name, None)
+        return None if method is None else method()
+
+    @cached_property
+    def terms(self) -> dict[str, Array]:
+        """The standardised effects of each of several random terms, one for each of its levels."""
+        return self._from_model("term_residuals") or {}
+
     @cached_property
     def effects(self) -> dict[str, Array]:
         """The area effects over their standard deviations, (K,) for each random term."""
         slopes = self.fit.sample.design.slopes
-        if slopes is None or self.linear is None:
+        if slopes is None or self.linear is None or self.terms:
             return {"": self.areas}
         return dict(zip(slopes.names, self.linear.effect_residuals(), strict=True))
 
@@ -94,6 +104,8 @@ class Residuals:
         Unlike ``resid``, these hold no part of the area effects. ``None`` unless the model has
         normal errors for units.
         """
+        if (own := self._from_model("unit_residuals")) is not None:
+            return own
         sample, marginal = self.fit.sample, self.fit.unit_residuals()
         if marginal is None:
             return None

@@ -10,22 +10,34 @@ import numpy as np
 
 from saeformula.errors import SAEWarning
 from saeformula.numerics.arrays import Array
-from saeformula.report.estimates import Estimates
+from saeformula.report.account import TITLE, account, cautions, error_method
 from saeformula.report.rendering import Report, Table
-from saeformula.report.view import FitView
+from saeformula.report.view import FitView, View
+from saeformula.uncertainty.resampling import REPEATABLE
 
 
-def build_summary(fit: FitView, alpha: float, title: str | None, mse: Any) -> Report:
-    """Gather the facts, coefficients, variance parameters, precision and notes of a fit.
+def summarise(view: View, title: str | None) -> Report:
+    """Gather the account and the precision of a prediction, after the tables of a fit's own."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SAEWarning)
+        mse = _errors(view)
+    spread, notes = precision(view, mse)
+    warned = [str(w.message) for w in caught if issubclass(w.category, SAEWarning)]
+    made, origin = Table([TITLE, ""], [list(step) for step in account(view)], "lp"), view.origin
+    if view.fit is not None:
+        tables = [*model_tables(view.fit, view.estimates.alpha), spread, made]
+        heading = f"{view.fit.title} model"
+    else:
+        tables, heading = [made, spread], "Small area estimates"
+    subtitle = "" if origin is None else origin.subtitle
+    return Report(title or heading, subtitle, tables, [*cautions(origin), *warned, *notes])
 
-    ``mse`` is as in ``summary_frame``, or the `Estimates` of a table that was made already.
-    """
-    record = fit.record
-    precision, precision_notes = _precision(fit, mse)
-    notes = [record.convergence_note, record.boundary, *fit.sample.notes, *record.notes]
-    tables = [_facts(fit), _coefficients(fit.results, alpha), _variance_parameters(fit), *precision]
-    shown = [note for note in (*notes, *precision_notes) if note]
-    return Report(title or f"{fit.title} model", fit.subtitle, tables, shown)
+
+def model_tables(fit: FitView | None, alpha: float) -> list[Table]:
+    """Return the facts, the coefficients and the variance parameters of a fit."""
+    if fit is None:
+        return []
+    return [_facts(fit), _coefficients(fit.results, alpha), _variance_parameters(fit)]
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -89,54 +101,58 @@ def _variance_parameters(fit: FitView) -> Table:
     return Table(["Variance components", "estimate", "std err"], rows, "lrr")
 
 
-def _errors(fit: FitView, mse: Any) -> tuple[Array, str] | None:
-    """Return repeatable errors and their method, or ``None`` if the default's would be slow."""
-    estimates = mse
-    if not isinstance(mse, Estimates):
-        estimates = Estimates(fit.predictor, fit.layout, mse=mse, n_boot=200, rng=0, progress=False)
-    if estimates.chosen_mse is None and not fit.predictor.reports_cmse:
-        return fit.predictor.headline_mse()
-    return estimates.method_mse, estimates.mse_method
+def _errors(view: View) -> Array | None:
+    """Return the errors, or ``None`` if a fit's default would be slow and none was asked for."""
+    estimates, predictor = view.estimates, view.estimates.predictor
+    is_default = estimates.chosen_mse is None and not predictor.reports_cmse
+    if view.fit is None or not is_default:
+        return estimates.method_mse
+    if (headline := predictor.headline_mse()) is None:
+        return None
+    if estimates.plan.seed != REPEATABLE.seed or estimates.plan.n_boot != REPEATABLE.n_boot:
+        return estimates.method_mse
+    if "replicates" in headline[1]:
+        estimates.plan.runs.append(REPEATABLE.n_boot)
+    return headline[0]
 
 
-def _precision(fit: FitView, chosen: Any) -> tuple[list[Table], list[str]]:
-    predictor, layout = fit.predictor, fit.layout
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SAEWarning)
-        headline = _errors(fit, chosen)
-    notes = [str(w.message) for w in caught if issubclass(w.category, SAEWarning)]
-    if headline is None:
-        return [], [
-            *notes,
-            "For the gain in precision over the direct estimates see summary_frame().",
-        ]
-    mse, method = headline
-    error = "cMSE" if method == "cmse" else "MSE"
-    if method == "cmse":
-        method = "conditional on each area's own data (cmse)"
-    direct, direct_se = predictor.direct(predictor.data)[0], predictor.direct_se()
-    names = [""] if layout.columns is None else [f"{name}: " for name in layout.columns]
-    rows = []
+def precision(view: View, mse: Array | None) -> tuple[Table, list[str]]:
+    """Set the precision that the errors ``mse`` imply beside the direct estimates'."""
+    estimates, layout = view.estimates, view.layout
+    header = [f"Precision by {layout.noun}", "min", "median", "max"]
+    if mse is None:
+        note = "For the gain in precision over the direct estimates see summary_frame()."
+        return Table(header, [], "lrrr"), [note]
+    error, direct_se = "cMSE" if estimates.is_conditional else "MSE", estimates.direct_se
     with np.errstate(divide="ignore", invalid="ignore"):
         se = np.sqrt(mse)
+        cv = 100 * se / np.abs(estimates.estimate)
         measures = {
             "Direct std err": direct_se,
             f"Model root {error}": se,
-            "Direct CV (%)": 100 * direct_se / np.abs(direct),
-            "Model CV (%)": 100 * se / np.abs(predictor.estimate),
+            "Direct CV (%)": 100 * estimates.direct_cv,
+            "Model CV (%)": cv,
             f"Gain (direct variance / {error})": direct_se**2 / mse,
         }
-    comparable = layout.sampled & np.isfinite(direct_se)
+    comparable, rows = layout.sampled & np.isfinite(direct_se), []
+    others = "no direct std err" if (layout.sampled & ~comparable).any() else "unsampled"
+    names = [""] if layout.columns is None else [f"{name}: " for name in layout.columns]
     for column, prefix in enumerate(names):
-        chosen = comparable & (np.arange(len(se)) % len(names) == column)
-        rows += [[prefix + name, *_spread(values[chosen])] for name, values in measures.items()]
-    notes.append(f"Precision is over the sampled areas. MSE method: {method}.")
-    if fit.sample.level == "unit":
+        own = np.arange(len(se)) % len(names) == column
+        if (chosen := own & comparable).any():
+            rows += [[prefix + name, *_spread(values[chosen])] for name, values in measures.items()]
+        if (rest := own & ~comparable).any():
+            rows.append([f"{prefix}Model root {error}, {others}", *_spread(se[rest])])
+            rows.append([f"{prefix}Model CV (%), {others}", *_spread(cv[rest])])
+    notes = [
+        f"Precision is over the sampled {layout.noun}s. MSE method: {error_method(estimates)}."
+    ]
+    if view.fit is not None and view.fit.sample.level == "unit":
         notes.append(
             "These estimates are for the sample's own covariates. For population means use "
             "get_prediction()."
         )
-    return [Table(["Precision by area", "min", "median", "max"], rows, "lrrr")], notes
+    return Table(header, rows, "lrrr"), notes
 
 
 def _spread(values: Array) -> list[str]:

@@ -20,6 +20,8 @@ from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.record import FitRecord
 
 VALUES = ("estimate", "direct", "direct_se", "mse", "se", "cv", "lower", "upper", "n")
+# A line of the account of how estimates were made: its heading and its text.
+Step = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class FitView:
 
     The four functions return the model's own rows for the head of a summary; its variance
     parameters as columns ``estimate`` and ``se``; the rows' predictions without area effects; and
-    y − x'β̂ on the scale where the units' errors are normal, or ``None``.
+    y − x'β̂ on the scale where the units' errors are normal, or ``None``. ``options`` spells the
+    arguments that the model was given.
     """
 
     results: Any
@@ -41,6 +44,7 @@ class FitView:
     variances: Callable[[], pd.DataFrame]
     regression_fit: Callable[[], Array]
     unit_residuals: Callable[[], Array | None]
+    options: tuple[Step, ...] = ()
 
     @property
     def subtitle(self) -> str:
@@ -52,7 +56,8 @@ class FitView:
 class View:
     """Some ``rows`` of a prediction's index, and one ``column`` of its responses or indicators.
 
-    ``view[name]`` gives their values in a column of ``summary_frame``.
+    ``view[name]`` gives their values in a column of ``summary_frame``. ``fit`` is there if
+    the prediction is a fit's own. ``origin`` is in any case the fit that led to it, by ``steps``.
     """
 
     prediction: Any
@@ -61,6 +66,14 @@ class View:
     rows: Array
     column: int = 0
     period: Any = None
+    origin: FitView | None = None
+    steps: tuple[Step, ...] = ()
+
+    @classmethod
+    def of(cls, fit: FitView, alpha: float = 0.05, **uncertainty: Any) -> View:
+        """Return the view of all of a fit's own estimates."""
+        estimates = Estimates(fit.predictor, fit.layout, alpha, **uncertainty)
+        return cls(fit.results, estimates, fit, np.arange(len(fit.layout.index)), origin=fit)
 
     @property
     def layout(self) -> Layout:
@@ -134,7 +147,7 @@ class View:
 
     def caption(self, text: str) -> str:
         """Mark the name of a measure of error as conditional, if it is."""
-        return f"{text}, conditional" if self.estimates.mse_method == "cmse" else text
+        return f"{text}, conditional" if self.estimates.is_conditional else text
 
 
 def _is_among(found: pd.Index, wanted: list[Any], argument: str, noun: str) -> Array:

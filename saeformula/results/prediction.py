@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-import os
+from collections.abc import Callable
+from functools import wraps
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from saeformula.errors import NotAvailableError, OptionError, choose
-from saeformula.report.estimates import Estimates, conditional_method
+from saeformula.report import account
+from saeformula.report.estimates import Estimates, choose_interval, conditional_method
 from saeformula.report.layout import Layout
-from saeformula.report.view import FitView, View
+from saeformula.report.view import Step
 from saeformula.results import regions
+from saeformula.results.joint import JointInference
+from saeformula.results.publishing import Publishing
 from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.resampling import Plan
 
 # Members that only some models have, and what to use with the others.
 _ELSEWHERE = {
     "area_variances": "belongs to hner and rhner fits. Use vcomp",
+    "effects": "belongs to fits with several random terms. Use random_effects",
     "cov_re": "belongs to lmm, boxcox and mfh fits. Use vcomp",
     "power": "belongs to fits with a power transform. Use sae.boxcox to estimate one",
     "local_params": "belongs to gweb fits. Use params",
@@ -26,11 +31,10 @@ _ELSEWHERE = {
     "mse_matrix": "belongs to mfh. Use mse()",
     "pred_region": "belongs to mfh. Use pred_int()",
     "risk": "belongs to transformed_fh. Use mse()",
-    "prob_exceeds": "belongs to conjugate, gweb and glmm. Use pred_int()",
 }
 
 
-class AreaPrediction:
+class AreaPrediction(JointInference, Publishing):
     """Estimates for a set of areas, and how uncertain they are.
 
     It comes from ``get_prediction``, ``benchmark`` or ``aggregate``, and cannot be changed.
@@ -39,11 +43,17 @@ class AreaPrediction:
     ``progress``, where ``None`` shows a bar for a slow call on a terminal or in a notebook.
     """
 
-    _predictor: AnyPredictor
-    _layout: Layout
-
     def __init__(self, predictor: AnyPredictor, layout: Layout) -> None:
         vars(self).update(_predictor=predictor, _layout=layout)
+
+    def __init_subclass__(cls) -> None:
+        if "get_prediction" in vars(cls):
+            cls.get_prediction = _accounted(vars(cls)["get_prediction"])  # type: ignore[attr-defined]
+
+    def _leading_to(self, prediction: AreaPrediction, *steps: Step) -> AreaPrediction:
+        """Note in a new ``prediction`` that it came from these estimates by ``steps``."""
+        vars(prediction).update(_source=self._results(), _steps=(*self._steps, *steps))
+        return prediction
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"Results cannot be changed, so {name!r} cannot be set.")
@@ -138,7 +148,11 @@ class AreaPrediction:
         estimator = conditional_method(self._predictor, method)
         rows, targets = self._layout.locate(areas)
         plan = Plan.create(n_boot, rng, n_jobs, progress)
-        return self._layout.label(estimator(self._predictor, targets, plan), "cmse", rows)
+        errors = self._layout.label(estimator(self._predictor, targets, plan), "cmse", rows)
+        if isinstance(errors, pd.DataFrame):
+            # A frame has no name by which a report could tell that these are conditional.
+            errors.attrs["mse"] = "cmse"
+        return errors
 
     def pred_int(
         self,
@@ -159,14 +173,16 @@ class AreaPrediction:
             0.05 gives 95% intervals.
         method : str, optional
             ``"corrected"`` (the default where the model has it), ``"bootstrap"``, ``"yl"``,
-            ``"posterior"``, ``"mse"``, ``"naive"`` or ``"direct"``.
+            ``"posterior"``, ``"mse"``, ``"naive"`` or ``"direct"``. All but the last hold on
+            average over the areas. ``"fab"`` (fh, ner) holds for each sampled area whatever its
+            true value, and ``"simultaneous"`` for all the rows at once.
         mse : str or Series, optional
             For ``method="mse"``, which it implies: as in `summary_frame`.
         n_boot, rng, n_jobs, progress
             Resampling options; see the class.
         """
         implied = "mse" if method is None and mse is not None else method
-        name = choose(implied, self._predictor.interval_methods, "method")
+        name = choose_interval(self._predictor, implied, "method")
         if mse is not None and name != "mse":
             raise OptionError(f"The {name!r} interval does not use `mse`. Leave one of them out.")
         if name == "mse" and mse is None:
@@ -248,7 +264,8 @@ class AreaPrediction:
         moved = regions.benchmark(
             self._predictor, self._layout, weights, target, method, by, errors
         )
-        return self._prediction(moved, self._layout)
+        step = account.benchmark_step(moved.method, weights, target, by)
+        return self._leading_to(self._prediction(moved, self._layout), step)
 
     def aggregate(self, by: Any, weights: Any) -> AreaPrediction:
         """Estimate the weighted means of larger regions, with an MSE that counts covariances.
@@ -260,120 +277,18 @@ class AreaPrediction:
         weights : Series, array or str
             Each area's population size or share.
         """
-        return self._prediction(*regions.aggregate(self._predictor, self._layout, by, weights))
+        means = self._prediction(*regions.aggregate(self._predictor, self._layout, by, weights))
+        return self._leading_to(means, account.aggregate_step(weights, by))
 
-    def _fit_view(self) -> FitView | None:
-        """Return what reports may know of the fit; a mere prediction has none."""
-        return None
 
-    def _view(self, alpha: float, uncertainty: dict[str, Any]) -> View:
-        estimates = Estimates(self._predictor, self._layout, alpha, **uncertainty)
-        return View(self, estimates, self._fit_view(), np.arange(len(self._layout.index)))
+def _accounted(get_prediction: Callable[..., Any]) -> Callable[..., Any]:
+    """Make any model's ``get_prediction`` note its arguments, for the account of the estimates."""
 
-    def plot(
-        self,
-        kind: str = "estimates",
-        *,
-        ax: Any = None,
-        areas: Any = None,
-        column: Any = None,
-        time: Any = None,
-        alpha: float = 0.05,
-        **uncertainty: Any,
-    ) -> Any:
-        """Draw the estimates, their precision or the model's residuals with matplotlib.
+    @wraps(get_prediction)
+    def noting(self: AreaPrediction, *arguments: Any, **options: Any) -> AreaPrediction:
+        prediction = get_prediction(self, *arguments, **options)
+        bound = signature(get_prediction).bind(self, *arguments, **options)
+        bound.apply_defaults()
+        return self._leading_to(prediction, *account.population_steps(bound.arguments, prediction))
 
-        Parameters
-        ----------
-        kind : str
-            ``"estimates"`` with their intervals; ``"direct"`` against model estimates; ``"cv"``
-            or ``"mse"`` by sample size. For a fit also ``"shrinkage"``, ``"qq"`` of the
-            residuals, ``"qq-effects"``, and the model's own: ``"variances"`` (hner, rhner),
-            ``"ellipses"`` (mfh) and ``"bandwidth"`` (gweb).
-        ax : Axes, optional
-            Where to draw; by default in a new figure.
-        areas : label or list of labels, optional
-            The areas to show; all by default.
-        column : label, optional
-            The response or indicator, if there are several. By default each gets its own axes.
-        time : label, optional
-            The period of a panel. By default ``"estimates"`` follows each area through time.
-        alpha : float
-            0.05 gives 95% intervals.
-        **uncertainty
-            ``mse``, ``interval``, ``n_boot``, ``rng``, ``n_jobs`` and ``progress``, as in
-            `summary_frame`.
-
-        Returns
-        -------
-        Axes, or an array of Axes for several columns
-        """
-        from saeformula.report.plots import plot
-
-        view = self._view(alpha, uncertainty)
-        return plot(view.select(areas, time), kind, column, ax)
-
-    def plot_map(
-        self,
-        geodataframe: Any,
-        value: str = "estimate",
-        *,
-        on: Any = None,
-        ax: Any = None,
-        column: Any = None,
-        time: Any = None,
-        alpha: float = 0.05,
-        style: dict[str, Any] | None = None,
-        **uncertainty: Any,
-    ) -> Any:
-        """Colour a map by the estimates. Shapes are joined to areas by label.
-
-        Parameters
-        ----------
-        geodataframe : GeoDataFrame
-            The areas' shapes. One with no estimate is drawn in grey.
-        value : str
-            A column of `summary_frame`, such as ``"estimate"``, ``"direct"`` or ``"cv"``.
-        on : str or list of str, optional
-            The columns of ``geodataframe`` that name the area. By default those with the names
-            used in the formula, or else its index.
-        ax, column, alpha, **uncertainty
-            As in `plot`.
-        time : label, optional
-            The period of a panel; the last by default.
-        style : dict, optional
-            Arguments for ``GeoDataFrame.plot``, such as ``cmap`` and ``vmin``.
-
-        Returns
-        -------
-        Axes, or an array of Axes for several columns
-        """
-        from saeformula.report.maps import plot_map
-
-        view = self._view(alpha, uncertainty)
-        return plot_map(view, geodataframe, value, on, column, time, ax, style or {})
-
-    def to_excel(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        alpha: float = 0.05,
-        cv_limit: float = 0.25,
-        **uncertainty: Any,
-    ) -> None:
-        """Write `summary_frame`, and a fit's summary and coefficients, to an xlsx workbook.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write. One that exists is replaced.
-        alpha : float
-            0.05 gives 95% intervals.
-        cv_limit : float
-            The column ``high_cv`` flags estimates whose CV, as a fraction, is above this.
-        **uncertainty
-            As in `plot`.
-        """
-        from saeformula.report.excel import write_workbook
-
-        write_workbook(self._view(alpha, uncertainty), path, cv_limit)
+    return noting

@@ -64,6 +64,14 @@ def _regions(
     return Regions(codes, values / np.where(totals > 0, totals, 1.0)[codes], size), grouped
 
 
+def sampled_regions(
+    predictor: AnyPredictor, layout: Layout, by: Any, weights: Any
+) -> tuple[Regions, Layout]:
+    """Group the areas that have a direct estimate with an error; equally without ``weights``."""
+    known = np.isfinite(predictor.direct(predictor.data)[0] + predictor.direct_se())
+    return _regions(layout, by, np.ones(len(layout.index)) if weights is None else weights, known)
+
+
 def aggregate(
     predictor: AnyPredictor, layout: Layout, by: Any, weights: Any
 ) -> tuple[AnyPredictor, Layout]:

@@ -24,6 +24,7 @@ from saeformula.report.view import FitView
 from saeformula.results.domains import domain_parts, read_domains
 from saeformula.results.model import Model
 from saeformula.results.prediction import AreaPrediction
+from saeformula.results.regions import sampled_regions
 from saeformula.uncertainty.derived import Regions, regional_means
 from saeformula.uncertainty.domains import DomainMeans
 from saeformula.uncertainty.predictor import AnyPredictor
@@ -31,8 +32,6 @@ from saeformula.uncertainty.record import FitRecord
 from saeformula.uncertainty.terms import normal_quantile
 
 if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
-
     from saeformula.report.diagnostics import Diagnostics
 
 
@@ -385,16 +384,14 @@ class SAEResults(AreaPrediction):
             unit_residuals=self._unit_residuals,
         )
 
-    def summary(self, alpha: float = 0.05, title: str | None = None, *, mse: Any = None) -> Summary:
-        """Return the report of the fit: print it, or call ``as_text``, ``as_html``,
-        ``as_latex`` or ``as_csv``. ``mse`` is as in `summary_frame`; a bootstrap runs 200
-        seeded replicates.
-        """
-        from saeformula.report.summary import build_summary
-
-        return build_summary(self._fit_view(), check_alpha(alpha), title, mse)
-
-    def diagnostics(self, neighbors: Any = None, *, outlier_limit: float = 3.0) -> Diagnostics:
+    def diagnostics(
+        self,
+        neighbors: Any = None,
+        *,
+        outlier_limit: float = 3.0,
+        by: Any = None,
+        weights: Any = None,
+    ) -> Diagnostics:
         """Check the model against its residuals and against the direct estimates.
 
         Parameters
@@ -403,12 +400,17 @@ class SAEResults(AreaPrediction):
             Which areas adjoin, in any form that ``spatial_fh`` takes. It adds Moran's I.
         outlier_limit : float
             An area is listed as outlying if its standardised residual is beyond this.
+        by, weights : Series, array or str, optional
+            The large regions in which the model is compared with the direct estimates, and the
+            areas' weights; as in `aggregate`. By default all areas together, weighted equally.
 
         Returns
         -------
         Diagnostics
-            It prints as a report, and has ``tests``, ``measures``, ``outliers`` and ``residuals``.
+            It prints as a report, and has ``tests``, ``measures``, ``outliers``, ``residuals``,
+            ``local``, ``publication`` and ``regions``.
         """
         from saeformula.report.diagnostics import diagnose
 
-        return diagnose(self._fit_view(), neighbors, outlier_limit)
+        regions = sampled_regions(self._predictor, self._layout, by, weights)
+        return diagnose(self._fit_view(), neighbors, outlier_limit, regions)

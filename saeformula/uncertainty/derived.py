@@ -32,6 +32,8 @@ from saeformula.uncertainty.terms import (
 
 # A spread below this share of the hidden one is rounding, or the error of an optimiser.
 _LEAST_SPREAD = 1e-12
+# The intervals that rest on the direct estimates, which no adjustment moves.
+_DIRECT = ("direct", "fab")
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,7 @@ class Adjusted(Derived):
     @property
     def interval_methods(self) -> dict[str, IntervalMethod]:
         return {
-            name: partial(Adjusted._unmoved if name == "direct" else Adjusted._widened, method=m)
+            name: partial(Adjusted._unmoved if name in _DIRECT else Adjusted._widened, method=m)
             for name, m in self.best.interval_methods.items()
         }
 

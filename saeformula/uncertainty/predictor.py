@@ -42,7 +42,7 @@ _MSE_NAMES = (
     "nonparametric-bc",
     "sure",
 )
-_INTERVAL_NAMES = ("corrected", "posterior", "bootstrap", "mse", "naive", "direct", "yl")
+_INTERVAL_NAMES = ("corrected", "posterior", "bootstrap", "mse", "naive", "direct", "yl", "fab")
 
 
 class Predictor(ABC, Generic[Data, Fit]):
@@ -129,6 +129,11 @@ class Predictor(ABC, Generic[Data, Fit]):
     def interval_methods(self) -> dict[str, IntervalMethod]:
         """The intervals by name, default first."""
         return self._offered("interval", _INTERVAL_NAMES)
+
+    @property
+    def has_far_tails(self) -> bool:
+        """Whether an interval that takes no plan's replicates is as quick at any level."""
+        return True
 
     def default_mse(self, plan: Plan) -> Array:
         """Return the first of `mse_methods`."""
@@ -295,6 +300,10 @@ class Wrapper(Predictor[Any, Any]):
     @property
     def replicate_cells(self) -> int:
         return self.base.replicate_cells
+
+    @property
+    def has_far_tails(self) -> bool:
+        return self.base.has_far_tails
 
     def prepare(self, plan: Plan) -> None:
         self.base.prepare(plan)

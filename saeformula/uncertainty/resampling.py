@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Plan:
     @classmethod
     def create(
         cls, n_boot: int = 1000, rng: Any = None, n_jobs: int = 1, progress: bool | None = None
-    ) -> Plan:
+    ) -> Self:
         """Check the user's arguments and draw the seed from ``rng``."""
         if not isinstance(n_boot, Integral) or n_boot < 2:
             raise OptionError(f"n_boot must be a whole number of at least 2, not {n_boot!r}.")

@@ -176,8 +176,8 @@ def test_intervals_stay_in_range_and_agree_with_prob_exceeds(family):
     )
     with pytest.raises(sae.DataError, match="other covariates"):
         res.get_prediction(table.assign(x=0.0))
-    with pytest.raises(sae.NotAvailableError, match="pred_int"):
-        res.benchmark(np.ones(30)).prob_exceeds(0.3)
+    moved = res.benchmark(np.ones(30))
+    assert_allclose(moved.prob_exceeds(moved.pred_int()["upper"])["a005"], 0.025)
 
 
 @pytest.mark.parametrize("model", [sae.conjugate, sae.glmm])

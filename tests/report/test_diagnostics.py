@@ -174,3 +174,44 @@ def test_a_zero_variance_and_an_area_with_its_own_coefficient():
     assert np.isnan(flat.measures["correlation"]) and flat.measures["r2 of true means"] == 0
     with pytest.raises(sae.OptionError, match="outlier_limit"):
         res.diagnostics(outlier_limit=-1)
+
+
+def test_the_local_diagnostic_against_its_meaning():
+    """How often is B²v² + (1 − B)²D below D, for v drawn from its posterior?"""
+    table = area_table()
+    table.loc[[0, 3], "y"] += [4, 3]
+    res = fit_areas(table)
+    b, d = res.shrinkage.to_numpy(), table["D"].to_numpy()
+    z = stats.norm.ppf((np.arange(4000)[:, None] + 0.5) / 4000)
+    effects = res.random_effects.to_numpy() + np.sqrt((1 - b) * d) * z
+    checks = res.diagnostics()
+    assert_allclose(
+        checks.local, (b**2 * effects**2 + (1 - b) ** 2 * d < d).mean(axis=0), atol=1e-3
+    )
+    assert checks.local.idxmin() in ("a000", "a003") and checks.local.min() < 0.5
+    assert "The direct estimate may be better" in repr(checks)
+
+
+def test_publication_checks_against_their_definitions():
+    res = fit_areas(area_table(60))
+    checks, report = res.diagnostics().publication, res.summary_frame()
+    line = stats.linregress(report["estimate"], report["direct"])
+    ratio = report["se"] / report["direct_se"]
+    z = stats.norm.isf(0.025) * np.sqrt(1 + ratio**2) / (1 + ratio)
+    overlap = abs(report["direct"] - report["estimate"]) <= z * (report["se"] + report["direct_se"])
+    assert_allclose(checks["value"], [line.intercept, line.slope, overlap.mean()])
+    assert checks["value"].between(checks["low"], checks["high"]).all()
+    assert checks.loc["slope of direct on model", "low"] > 0.98
+
+
+def test_regions_are_compared_over_their_sampled_areas():
+    table = area_table().assign(region=np.arange(30) // 10)
+    table.loc[[4, *range(20, 30)], "y"] = np.nan
+    res = fit_areas(table)
+    regions = res.diagnostics(by="region", weights="n").regions
+    own = table.assign(estimate=res.estimate.to_numpy()).dropna().query("region == 0")
+    direct, estimate = np.average(own[["y", "estimate"]], axis=0, weights=own["n"])
+    se = own["n"].sum() ** -0.5
+    assert list(regions.index) == [0, 1]
+    assert_allclose(regions.loc[0], [direct, se, estimate, (estimate - direct) / se])
+    assert_allclose(res.diagnostics().regions["direct"], table["y"].mean())

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from shapely import box
 
 import saeformula as sae
+from saeformula.progress import with_progress
 from tests.cases import all_cases
 from tests.cases.multivariate import longitudinal, mfh, panel, two_responses
 from tests.support import ROOT, area_table, quiet
@@ -22,6 +23,7 @@ from tests.support import ROOT, area_table, quiet
 pytestmark = quiet
 QUICK = {"n_boot": 10, "rng": 0, "interval": "mse"}
 ONE_OF_EACH = {case.name.split("-")[0]: case for case in all_cases()[::-1]}
+SHEETS = ["Estimates", "About", "Summary", "Coefficients", "Key"]
 AWKWARD = ["=1+1", "<b>", "a_b & c", "#N/A", "00123", "$\\x$", "_x0041_", "+1"]
 
 
@@ -167,7 +169,7 @@ def test_workbook_keeps_labels_as_text_and_flags_high_cvs(tmp_path):
     report = res.summary_frame()
     res.to_excel(tmp_path / "out.xlsx", cv_limit=report["cv"].median())
     book = openpyxl.load_workbook(tmp_path / "out.xlsx")
-    assert book.sheetnames == ["Estimates", "Summary", "Coefficients", "Key"]
+    assert book.sheetnames == SHEETS
     header, *rows = book["Estimates"].iter_rows()
     assert [cell.value for cell in header] == ["area", *report.columns, "high_cv"]
     labels = [openpyxl.utils.escape.unescape(row[0].value) for row in rows]
@@ -177,7 +179,7 @@ def test_workbook_keeps_labels_as_text_and_flags_high_cvs(tmp_path):
     assert_allclose(coefficients["estimate"], [*res.params, *res.vcomp])
 
     res.aggregate(None, "n").to_excel(tmp_path / "out.xlsx")
-    assert openpyxl.load_workbook(tmp_path / "out.xlsx").sheetnames == ["Estimates", "Key"]
+    assert openpyxl.load_workbook(tmp_path / "out.xlsx").sheetnames == SHEETS
     with pytest.raises(sae.OptionError, match="fraction"):
         res.to_excel(tmp_path / "out.xlsx", cv_limit=20)
 
@@ -209,3 +211,63 @@ sae.fh("yi ~ 1", sae.datasets.load("milk"), vardir="SD").fit("reml-yl").plot()
 """
     run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
     assert run.stderr.strip().endswith("python -m pip install matplotlib")
+
+
+def test_the_legend_covers_no_multiplier():
+    for unit in (2e4, 1e-5):
+        table = area_table().assign(
+            y=lambda t, u=unit: u * t["y"], D=lambda t, u=unit: u**2 * t["D"]
+        )
+        ax = sae.fh("y ~ x | area", table, vardir="D").fit().plot("mse")
+        render(ax)
+        assert not ax.yaxis.get_offset_text().get_text()
+        shown = [
+            float(tick.get_text().replace(",", "").replace("−", "-"))
+            for tick in ax.get_yticklabels()
+        ]
+        assert_allclose(shown, ax.get_yticks())
+
+
+def test_one_outlier_does_not_wash_out_a_map_of_cvs():
+    table = area_table().assign(y=lambda t: t["y"].mask(t.index == 4, 0.01), D=0.001)
+    res, shapes = sae.fh("y ~ x | area", table, vardir="D").fit(), squares(table["area"])
+    cv = 100 * res.summary_frame()["cv"].sort_values()
+    colours = res.plot_map(shapes, "cv").collections[0]
+    assert_allclose(colours.norm.vmax, cv.iloc[-2])
+    assert_allclose(colours.get_array().max(), cv.iloc[-1])
+    assert res.plot_map(shapes, "cv", style={"vmax": 5}).collections[0].norm.vmax == 5
+    assert_allclose(res.plot_map(shapes).collections[0].norm.vmax, res.estimate.max())
+
+
+def test_a_panel_has_area_periods_and_residuals_have_no_indicator():
+    res = longitudinal("x", panel()).fit()
+    assert res.plot("cv").get_xlabel().startswith("Area-periods")
+    assert res.plot("cv", time=2002).get_xlabel().startswith("Areas")
+    assert ONE_OF_EACH["ebp"].fit().plot("qq").get_title() == ""
+
+
+def test_effects_have_axes_for_each_term():
+    grid, res = np.linspace(0, 1, 9), fit()
+    effects = {
+        "area": pd.DataFrame({"effect": [2.0, -1.0, 0.0], "se": 0.5}, list("abc")),
+        "cluster": pd.DataFrame({"effect": np.arange(99.0), "se": 0.5}),
+        "s(x)": pd.DataFrame({"effect": grid**2, "se": 0.1}, grid),
+    }
+    vars(res)["effects"] = effects
+    listed, many, curve = res.plot("effects")
+    assert [ax.get_title() for ax in (listed, many, curve)] == list(effects)
+    assert [tick.get_text() for tick in listed.get_yticklabels()] == list("bca")
+    assert_allclose(listed.collections[0].get_segments()[2][:, 0], [1.02, 2.98], atol=1e-4)
+    assert_allclose(drawn(curve, "Effect"), np.column_stack([grid, grid**2]))
+    assert res.plot("effects", column="s(x)").get_xlabel() == "x"
+    for arguments, message in (({"column": "z"}, "no term"), ({"areas": "a001"}, "Omit")):
+        with pytest.raises(sae.OptionError, match=message):
+            res.plot("effects", **arguments)
+
+
+def test_a_notebook_without_widgets_gets_a_plain_bar(monkeypatch, capsys, recwarn):
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    assert list(with_progress(range(3), "bootstrap", True)) == [0, 1, 2]
+    shown = capsys.readouterr()
+    assert "bootstrap" in shown.out and not shown.err and not recwarn.list

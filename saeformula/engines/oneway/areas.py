@@ -8,6 +8,7 @@ import numpy as np
 
 from saeformula.engines.oneway import moments
 from saeformula.engines.oneway.estimators import Estimator, Mix
+from saeformula.engines.oneway.fab_interval import fab_interval
 from saeformula.engines.oneway.likelihood import OneWay, OneWayData
 from saeformula.engines.oneway.predictor import OneWayPredictor
 from saeformula.engines.oneway.record import likelihood_estimator, require_enough_areas
@@ -101,10 +102,11 @@ class FayHerriotPredictor(OneWayPredictor):
         return np.where(self.sampled, risk[self.slot], np.nan)
 
     interval_yl = yl_interval
+    interval_fab = fab_interval
 
     @property
     def withheld(self) -> set[str]:
         """Stein's identity needs an estimate that is continuous in y, which ``mix`` is not."""
         jumps = isinstance(self.estimator, Mix | moments.BestPredictive)
-        elsewhere = ["mse_sure", "interval_yl"] * (not self._aims_at_own_rows)
+        elsewhere = ["mse_sure", "interval_yl", "interval_fab"] * (not self._aims_at_own_rows)
         return {*super().withheld, *elsewhere, *["mse_sure"] * jumps}

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from saeformula.engines.oneway.estimators import Estimator, OneWayFit
+from saeformula.engines.oneway.fab_interval import fab_interval
 from saeformula.engines.oneway.likelihood import OneWayData
 from saeformula.engines.oneway.moments import QuadraticMoment
 from saeformula.engines.oneway.predictor import OneWayPredictor
@@ -25,6 +26,8 @@ class NestedErrorPredictor(OneWayPredictor):
     """The one-way predictor, with the within-area statistics that units give."""
 
     units: UnitStatistics
+
+    interval_fab = fab_interval
 
     def reduce(self, responses: Array) -> OneWayData:
         """Return the statistics of unit-level ``responses`` (R, N), net of any offset."""
@@ -177,6 +180,17 @@ class PseudoPredictor(NestedErrorPredictor):
     def shrunk_design(self) -> tuple[Array, Array]:
         """The weighted design means, and δ²."""
         return self.weighting.design
+
+    def unweighted(self) -> NestedErrorPredictor:
+        return NestedErrorPredictor(
+            self.estimator,
+            self.units.data,
+            self.fit,
+            self.target,
+            self.slots,
+            self.offsets,
+            self.units,
+        )
 
     def shrunk_means(self, data: OneWayData) -> Array:
         assert isinstance(data, WeightedData)

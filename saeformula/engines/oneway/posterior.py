@@ -78,7 +78,7 @@ class PosteriorPredictor(Wrapper):
     def predict(self, fit: Posterior, data: OneWayData) -> Array:
         total = np.zeros((len(fit.weights), len(self.base.slot)))
         for weight, node in self.nodes(fit, data):
-            total += weight[:, None] * self.base.predict(node, data)
+            total = total + weight[:, None] * self.base.predict(node, data)
         return total
 
     def simulate(
@@ -121,6 +121,13 @@ class PosteriorPredictor(Wrapper):
 
     def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         return self.mse_analytic(plan)[targets]
+
+    @property
+    def withheld(self) -> list[str]:
+        return ["interval_fab"] * ("fab" not in self.base.interval_methods)
+
+    def interval_fab(self, alpha: float, plan: Plan) -> Bounds:
+        return self.base.interval_methods["fab"](self.base, alpha, plan)
 
     def interval_posterior(self, alpha: float, plan: Plan) -> Bounds:
         """Return equal-tailed quantiles of the mixture over the nodes."""

@@ -202,6 +202,10 @@ class OneWayPredictor(
         keep = np.arange(self.model.m) != areas[:, None]
         return dataclasses.replace(self.data, keep=keep, n_rows=self.data.n_rows - 1)
 
+    def unweighted(self) -> OneWayPredictor:
+        """Return a predictor that refits without any survey weights."""
+        return self
+
     def refit_without(self, areas: Array) -> OneWayFit:
         data = self.without(areas)
         gram = self.model.rows.gram(data.masked(1 / self.model.d if data.within else np.ones(1)))

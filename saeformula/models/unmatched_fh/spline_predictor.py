@@ -175,6 +175,11 @@ class SplinePredictor(Predictor[UnmatchedData, SplineDraws]):
     def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         return self.moments[2][targets]
 
+    @property
+    def has_far_tails(self) -> bool:
+        """The quantiles come from draws, of which a far tail needs very many."""
+        return False
+
     def interval_posterior(self, alpha: float, plan: Plan) -> Bounds:
         """Take the quantiles at the level that Student's t needs on the areas' degrees of freedom.
 
