@@ -14,6 +14,7 @@ from saeformula.inputs import frames, labels, spelling
 from saeformula.numerics.arrays import Array
 
 MAX_DESIGN_COLUMNS = 2_000
+BASES = ("poly", "bs", "cr", "cs", "cc")
 
 
 def recode(column: pd.Series, levels: pd.Index | None, name: str, table: str) -> pd.Series:
@@ -65,6 +66,20 @@ def _limited(basis: Any) -> Any:
     return limited
 
 
+def _outline(basis: Any) -> Any:
+    """Stand in for a basis with zeros of its shape, which take no memory."""
+
+    def outline(data: Any, *args: Any, **kwargs: Any) -> Array:
+        bound = inspect.signature(basis).bind_partial(data, *args, **kwargs)
+        bound.apply_defaults()
+        given = bound.arguments
+        knots = given.get("knots")
+        width = given.get("df") or given.get("degree", 1) + (0 if knots is None else np.size(knots))
+        return np.broadcast_to(0.0, (len(data), int(width)))
+
+    return outline
+
+
 def _width(factor: Any) -> Array:
     """Return the number of design columns that an evaluated factor makes, in every row."""
     values = getattr(factor, "__wrapped__", factor)
@@ -78,7 +93,9 @@ def _width(factor: Any) -> Array:
 FUNCTIONS = {
     **spelling.R_FUNCTIONS,
     **dict.fromkeys(spelling.FACTOR_FUNCTIONS, _factor),
-    **{name: _limited(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cs", "cc")},
+    **{name: _limited(TRANSFORMS[name]) for name in BASES},
     "_width_": _width,
 }
+# What a term's columns are counted with.
+OUTLINES = {name: _outline(TRANSFORMS[name]) for name in BASES}
 KNOWN_NAMES = {*TRANSFORMS, *FUNCTIONS}

@@ -15,12 +15,20 @@ from formulaic import Formula, ModelSpec
 from saeformula.errors import DataError, FormulaError, SAEError, first_few
 from saeformula.inputs import frames, spelling
 from saeformula.inputs.formula import most_terms, tokenize
-from saeformula.inputs.functions import FUNCTIONS, KNOWN_NAMES, recode, refuse_width
+from saeformula.inputs.functions import (
+    BASES,
+    FUNCTIONS,
+    KNOWN_NAMES,
+    OUTLINES,
+    recode,
+    refuse_width,
+)
 from saeformula.inputs.namespace import borrow, unknown_column
 from saeformula.numerics.arrays import Array
 
 _BARE = re.compile(r"_column\d+_")
 _FACTOR_CALL = re.compile(rf"(?:{'|'.join(spelling.FACTOR_FUNCTIONS)})\((_column\d+_)[,)]")
+_BASIS_CALL = re.compile(rf"(?:{'|'.join(BASES)})\(")
 _LOGICAL_SIGNS = {"<", ">", "<=", ">=", "==", "!=", "&", "|"}
 Columns = Mapping[Any, pd.Series]
 
@@ -50,6 +58,7 @@ class FormulaTerms:
         self.columns: list[Any] = self._words.columns_in(used)
         self.names: list[str] = []
         self._levels: dict[Any, pd.Index] = {}
+        self._outcomes: dict[Any, pd.Index] = {}
         self._spec: Any = None
         self._template: dict[Any, pd.Series] = {}
         self._probes: list[tuple[dict[Any, pd.Series], Array]] = []
@@ -118,6 +127,8 @@ class FormulaTerms:
         for name in self.columns:
             column, alias = columns[name], self._words.alias(name)
             if self._arithmetic and alias in codes:
+                if (outcome := frames.outcome_levels(column)) is not None:
+                    self._outcomes[name] = outcome
                 continue
             if frames.is_text(column) and alias not in marked:
                 frames.refuse_numbers_as_text(column, name)
@@ -141,10 +152,11 @@ class FormulaTerms:
         def size(code: str, in_product: bool) -> int:
             if self._is_level(code):
                 return len(self._levels[self._words.columns_in(code)[0]]) - 1
-            if not in_product or _BARE.fullmatch(code):
+            if not (in_product or _BASIS_CALL.match(code)) or _BARE.fullmatch(code):
                 return 1
             n_rows = len(columns[self.columns[0]])
-            return int(self._materialise([f"_width_({code})"], columns, "data", n_rows)[0][0, 0])
+            counted = self._materialise([f"_width_({code})"], columns, "data", n_rows, OUTLINES)
+            return int(counted[0][0, 0])
 
         width = 0
         for term in self._factors:
@@ -211,7 +223,11 @@ class FormulaTerms:
             self.names = [str(name[0]) if name else "Intercept" for name in names]
             matrix = np.ones((n_rows, len(names)), order="F")
             for position, name in enumerate(names):
-                if name:
+                if name and name[0] in self._outcomes:
+                    about = f"Column {name[0]!r}"
+                    coded = recode(columns[name[0]], self._outcomes[name[0]], about, table)
+                    matrix[:, position] = coded.cat.codes
+                elif name:
                     about = f"Column {name[0]!r} of `{table}`"
                     matrix[:, position] = frames.as_numbers(columns[name[0]], about)
             return matrix
@@ -225,7 +241,7 @@ class FormulaTerms:
         return matrix
 
     def _materialise(
-        self, spec: Any, columns: Columns, table: str, n_rows: int
+        self, spec: Any, columns: Columns, table: str, n_rows: int, instead: Any = None
     ) -> tuple[Array, Any]:
         """Have formulaic evaluate terms, or a spec that it has learned before."""
         if not isinstance(spec, ModelSpec):
@@ -237,7 +253,8 @@ class FormulaTerms:
         )
         try:
             with np.errstate(all="ignore"):
-                result = spec.get_model_matrix(prepared, context={**FUNCTIONS, **self._borrowed})
+                context = {**FUNCTIONS, **(instead or {}), **self._borrowed}
+                result = spec.get_model_matrix(prepared, context=context)
             matrix = np.asarray(result.__wrapped__, dtype=float)
         except Exception as error:
             raise self._failure(error) from None

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import shutil
 import sys
-import tempfile
 import weakref
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -18,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError
+from saeformula.inputs.files import scratch
 from saeformula.numerics.arrays import Array
 from saeformula.population import batches
 from saeformula.population.cells import Cells
@@ -190,13 +189,13 @@ class SourceStore(Store):
             yield from results
 
     def _spill(self, progress: bool | None) -> list[Path]:
-        folder = Path(tempfile.mkdtemp(prefix="saeformula-"))
-        remove = weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        folder = scratch.make_folder()
+        remove = weakref.finalize(self, scratch.remove_folder, folder)
         reader, blocking = self._reread.reader, self._blocking
 
         def append(cells: Cells) -> None:
             for number, part in cells.split(blocking.block_of_domain):
-                with (folder / f"{number:08}.rows").open("ab") as file:
+                with scratch.writing(), (folder / f"{number:08}.rows").open("ab") as file:
                     file.write(part.table.T.tobytes())
 
         try:
@@ -206,8 +205,10 @@ class SourceStore(Store):
             append(self._removed)
             for file in sorted(folder.glob("*.rows")):
                 table = np.fromfile(file).reshape(-1, len(self._removed.table)).T.copy()
-                np.save(file.with_suffix(".npy"), Cells(table).settled(blocking.coefficients).table)
                 file.unlink()
+                settled = Cells(table).settled(blocking.coefficients)
+                with scratch.writing():
+                    np.save(file.with_suffix(".npy"), settled.table)
         except BaseException:
             remove()
             raise

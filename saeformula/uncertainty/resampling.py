@@ -22,6 +22,7 @@ Replicator = Callable[[int, np.random.Generator], tuple[Array, Sequence[Array]]]
 
 _CHUNK_CELLS = 2**18
 _LARGEST_CHUNK = 500
+_TASKS_PER_WORKER = 4
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,30 @@ def _in_worker(task: Callable[[], Result]) -> Result:
     return task()
 
 
+def _in_parallel(tasks: Sequence[Callable[[], Result]], n_jobs: int) -> Iterator[Result]:
+    from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
+
+    try:
+        stream = Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        stream = None
+    if stream is not None:
+        yield from stream(delayed(_in_worker)(task) for task in tasks)
+        return
+    # Such a backend returns all results at once, so it gets few tasks at a time. Nor may it be
+    # able to pickle a closure.
+    size = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs) as pool:
+        for start in range(0, len(tasks), size):
+            wrapped = [wrap_non_picklable_objects(task) for task in tasks[start : start + size]]
+            yield from pool(delayed(_in_worker)(task) for task in wrapped)
+
+
 def run_tasks(tasks: Sequence[Callable[[], Result]], plan: Plan, label: str) -> Iterator[Result]:
     """Yield the results of ``tasks`` in order, with a progress bar if they are slow."""
     results: Any = (task() for task in tasks)
     if plan.n_jobs != 1 and len(tasks) > 1:
-        from joblib import Parallel, delayed
-
-        results = Parallel(plan.n_jobs, return_as="generator")(
-            delayed(_in_worker)(t) for t in tasks
-        )
+        results = _in_parallel(tasks, plan.n_jobs)
     yield from with_progress(results, label, plan.progress, len(tasks))
 
 

@@ -1,33 +1,48 @@
-"""Columns of cells as numbers, codes, truth values, dates or text."""
+"""What the cells of a column show, and their values under a given reading.
+
+A column may come in many pieces. Each adds to the column's `Evidence`, from which
+`readings.py` chooses one `Reading` for all of them.
+"""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, DataWarning, first_few, warn
-from saeformula.inputs.files.grid import Grid
 from saeformula.numerics.arrays import Array
 
-_MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "\\N", "<NA>"])
-_MISSING_NUMBER = _MISSING | {".", "na", "n.a.", "N.A.", "None", "#NV", "#NULL!"}
+TEXT_DTYPE = pd.Series([""]).dtype
+MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "\\N", "<NA>"])
+MISSING_NUMBER = MISSING | {".", "na", "n.a.", "N.A.", "None", "#NV", "#NULL!"}
+CURRENCIES = "$€£¥円"
+GROUP = {".": ",", ",": "."}
+DECOMPOSED = re.compile("[\\u0300-\\u036f\\u1100-\\u11ff\\u3099\\u309a]")
+
 # Statistical offices use these for nil as well as for unknown or suppressed, so they are reported.
-_MARK = re.compile(r"[-–—−－‐.…:*?/]+|[xXｘＸ]|\([A-Z]{1,2}\)|#[A-Z/0]+[!?]|k\.A\.|n\.d\.")
+_MARK = re.compile(
+    r"[-–—−－‐.…:*?/]+|[xXｘＸN]|\([A-Z]{1,2}\)|\[[a-z]{1,3}\]|#[A-Z/0]+[!?]|k\.A\.|n\.d\."
+    r"|: ?(?:[a-z]{1,4}|[a-z]*@[A-Z])"
+)
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
-_CURRENCY = "$€£¥円"
-_ISO_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ T]\d\d?:\d\d(:\d\d(\.\d+)?)?)?")
-_LOCAL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}")
-_LEADING_ZERO = re.compile(r"^0\d+$", re.MULTILINE)
-_NOT_WHOLE = re.compile(r"[^-+\d\n]")
-_NOT_PLAIN = re.compile(r"[^-+0-9.,eE\n]")
-_DECOMPOSED = re.compile("[\\u0300-\\u036f\\u1100-\\u11ff\\u3099\\u309a]")
-_LONGEST_EXACT = 15
+_DATES = {
+    "ISO8601": r"\d{4}[-/]\d\d?[-/]\d\d?(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)?",
+    "%d.%m.%Y": r"\d\d?\.\d\d?\.\d{4}",
+    **dict.fromkeys(["%d/%m/%Y", "%m/%d/%Y"], r"\d\d?/\d\d?/\d{4}"),
+    **dict.fromkeys(["%d-%m-%Y", "%m-%d-%Y"], r"\d\d?-\d\d?-\d{4}"),
+}
+_NOT_PLAIN = re.compile(r"[^-+0-9.,eE\n]|[-+]$", re.MULTILINE)
+
+
+def _lines(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern, re.MULTILINE | re.ASCII)
 
 
 def _misfit(decimal: str, group: str) -> re.Pattern[str]:
@@ -36,211 +51,227 @@ def _misfit(decimal: str, group: str) -> re.Pattern[str]:
     # 12E3 is a code: programs that write a capital E give the exponent a sign.
     fraction = rf"[{decimal}]\d*(?:[eE][-+]?\d+)?|(?:e[-+]?|E[-+])\d+"
     number = rf"(?:\d++|{grouped})(?:{fraction})?|(?=[{decimal}]\d)(?:{fraction})|[Ii]nf"
-    return re.compile(rf"^(?![-+]?(?:{number})$).*$", re.MULTILINE | re.ASCII)
+    return _lines(rf"^(?![-+]?(?:{number})$).*$")
 
 
-_GROUP = {".": ",", ",": "."}
-_MISFIT = {decimal: _misfit(decimal, group) for decimal, group in _GROUP.items()}
+_MISFIT = {decimal: _misfit(decimal, group) for decimal, group in GROUP.items()}
+# Eurostat's letters, and the shorthand of British statistics.
+_FLAG = _lines(r"(?<=[\d%])(?: [bcdefinprsuz]{1,4}| ?\[[a-z]{1,2}\])$")
+# The open classes of the American Community Survey's medians end at round numbers, or in 1939.
+_BOUND = _lines(r"^(\d{1,3}(?:,\d{3})*,\d00|\d+00|\d+\.0|1939)[-+]$")
+_BRACKET = _lines(r"^\(([-+]?[\d.,' ]+%?)\)$")
+_DEBIT = _lines(rf"^(?=.*[{CURRENCIES}])\(([\d.,' {CURRENCIES}]+)\)$")
+_TRAILING_MINUS = _lines(r"^([\d.,' ]+)-$")
+_IN_NUMBERS = {
+    "leading zero": _lines(r"^0\d+(?:\.\d+)*$"),
+    ".": _lines(r"\."),
+    ",": _lines(","),
+    "exponent": _lines("[eEf]"),
+    "16 digits": _lines(r"^(?:[.,' ]?[-+\d]){16}"),
+    "19 digits": _lines(r"^(?:[.,' ]?[-+\d]){19}"),
+    "not numbering": _lines(r"^(?!\d+(?:\.[1-9]\d{0,2})?$)"),
+    "not digits and dots": _lines(r"[^\d.\n]"),
+}
+_AS_WRITTEN = {
+    "not truth": re.compile(rf"^(?!(?:{'|'.join(_TRUTH)})$)", re.MULTILINE | re.IGNORECASE),
+    "not two letters": _lines("^(?![A-Z]{2}$)"),
+}
 
 
-def _undress(text: str) -> str:
-    """Strip what formatting adds to numbers, one on each line of ``text``."""
-    if not _NOT_PLAIN.search(text) and "-\n" not in text + "\n":
-        return text
-    text = unicodedata.normalize("NFKC", text).replace("’", "'")
-    text = re.sub("[−–▲△] ?", "-", text)
-    if len(set(_CURRENCY) & set(text)) == 1:
-        text = re.sub(f" *[{_CURRENCY}] *", "", text)
-    text = re.sub(r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", r"-\1\2", text, flags=re.MULTILINE)
-    if text.count("%") == text.count("\n") + 1:
-        text = re.sub(r" ?%$", "e-2", text, flags=re.MULTILINE)
-    return text
+@dataclass
+class Evidence:
+    """What the cells of a column have shown so far.
+
+    Attributes
+    ----------
+    first : dict
+        For each trait that some cell has, the first such cell and its line.
+    n_cells, n_misfits
+        The distinct cells that were examined, and by decimal mark those that are no number.
+    marks : dict
+        The signs, such as ``x``, that stand in place of a number.
+    dates : list
+        The date formats that fit every cell.
+    numbering : set
+        The cells such as 11.10, as long as all could number the parts of a list.
+    """
+
+    first: dict[str, str] = field(default_factory=dict)
+    n_cells: int = 0
+    n_misfits: Counter[str] = field(default_factory=Counter)
+    marks: dict[str, None] = field(default_factory=dict)
+    dates: list[str] = field(default_factory=lambda: list(_DATES))
+    numbering: set[str] = field(default_factory=set)
+
+    def __contains__(self, trait: str) -> bool:
+        return trait in self.first
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the column is text, whatever its other cells hold."""
+        no_number = "leading zero" in self or ("not ." in self and "not ," in self)
+        return no_number and not self.dates and all(trait in self for trait in _AS_WRITTEN)
 
 
-class _Column:
-    """The distinct cells of a column, and what they can be read as."""
+@dataclass(frozen=True)
+class Reading:
+    """How to read a column: as ``kind`` int, float, bool, boolean, date or text.
 
-    def __init__(self, name: str, cells: Array, lines: Array, missing: Collection[str]) -> None:
-        self.name, self.lines, self.missing = name, lines, missing
-        self.codes, self.cells = pd.factorize(cells)
+    ``form`` is the decimal mark, if any cell has a mark, or the date format. In text, the cells
+    ``missing`` are missing, and with ``marks`` so is all that would be missing among numbers.
+    """
+
+    kind: str
+    form: str | None = None
+    trailing_minus: bool = False
+    missing: frozenset[str] = frozenset()
+    marks: bool = False
+
+
+class Piece:
+    """Some rows of a column, on ``lines``: each row's position ``codes`` in distinct ``cells``."""
+
+    def __init__(self, codes: Array, cells: Array, lines: Any, missing: Collection[str]) -> None:
+        self.codes, self.cells, self.lines = codes, cells, lines
+        absent = {*MISSING_NUMBER, *missing}
         # A workbook's fractions arrive as floats, and need no reading.
-        self.is_float = np.array([isinstance(cell, float) for cell in self.cells], dtype=bool)
-        self.is_absent = pd.Index(self.cells, dtype=object).isin([*_MISSING_NUMBER, *missing])
-        self.is_mark = np.zeros(len(self.cells), dtype=bool)
-        for k in np.flatnonzero(~self.is_float & ~self.is_absent):
-            cell = self.cells[k]
-            if not cell[-1].isdigit() and _MARK.fullmatch(cell):
-                self.is_mark[k] = True
-        self.is_written = ~(self.is_float | self.is_absent | self.is_mark)
-        self.written: list[str] = self.cells[self.is_written].tolist()
+        self.is_float = np.array([isinstance(cell, float) for cell in cells], dtype=bool)
+        self.is_absent = np.array([cell in absent for cell in cells], dtype=bool)
+        self.is_mark = np.zeros(len(cells), dtype=bool)
+        rest = ~self.is_float & ~self.is_absent
+        self.is_mark[rest] = [not c[-1].isdigit() and bool(_MARK.fullmatch(c)) for c in cells[rest]]
+        self.is_written = rest & ~self.is_mark
+        self.written: list[str] = cells[self.is_written].tolist()
+
+    @classmethod
+    def of(cls, cells: Array, lines: Any, missing: Collection[str]) -> Piece:
+        """Make a piece from the cell of every row."""
+        codes, distinct = pd.factorize(cells)
+        return cls(codes, np.asarray(distinct, dtype=object), lines, missing)
 
     @cached_property
-    def text(self) -> str:
-        """The written cells as bare numbers, one on each line, so that one search covers all."""
+    def _text(self) -> str:
+        """The written cells, one on each line, so that one search covers all."""
         text = "\n".join(self.written)
         if text.count("\n") >= len(self.written):
             text = "\n".join(cell.replace("\n", "\\") for cell in self.written)
-        return _undress(text)
+        return text
 
-    @cached_property
-    def decimals(self) -> list[str]:
-        """The decimal marks under which every written cell is a number, and none a code."""
+    def _where(self, position: Any) -> str:
+        line = self.lines[int(np.argmax(self.codes == position))]
+        return f"{self.cells[position]!r} on line {line:,}"
+
+    def _note(self, evidence: Evidence, trait: str, flags: Array) -> None:
+        if trait not in evidence and flags.any():
+            evidence.first[trait] = self._where(flags.argmax())
+
+    def _find(self, evidence: Evidence, trait: str, pattern: re.Pattern[str], text: str) -> None:
+        if trait not in evidence and (match := pattern.search(text)):
+            line = text.count("\n", 0, match.start())
+            evidence.first[trait] = self._where(np.flatnonzero(self.is_written)[line])
+
+    def _undress(self, evidence: Evidence, *, trailing_minus: bool = False) -> str:
+        """Strip what formatting adds to numbers, and note it."""
+        text = self._text
+        if not _NOT_PLAIN.search(text):
+            self._note(evidence, "not %", self.is_written)
+            return text
+        text = unicodedata.normalize("NFKC", text).replace("’", "'")
+        text = _DEBIT.sub(r"-\1", re.sub("[−–▲△] ?", "-", text))
+        for sign in (sign for sign in CURRENCIES if sign in text):
+            self._find(evidence, sign, re.compile(f"[{sign}]"), text)
+            text = re.sub(f" *[{sign}] *", "", text)
+        if trailing_minus:
+            text = _TRAILING_MINUS.sub(r"-\1", text)
+        for trait, pattern, bare in (
+            ("flag", _FLAG, ""),
+            ("bracket", _BRACKET, r"\1"),
+            ("bound", _BOUND, r"\1"),
+            ("trailing minus", _TRAILING_MINUS, r"-\1"),
+        ):
+            self._find(evidence, trait, pattern, text)
+            text = pattern.sub(bare, text)
+        self._find(evidence, "not %", _lines("(?<!%)$"), text)
+        self._find(evidence, "%", _lines("%$"), text)
+        return _lines(" ?%$").sub("e-2", text)
+
+    def show(self, evidence: Evidence) -> None:
+        """Add what these cells show."""
+        if evidence.is_text:
+            return
+        evidence.n_cells += len(self.written) + int(self.is_float.sum())
+        evidence.marks.update(dict.fromkeys(self.cells[self.is_mark]))
+        for trait, flags in (
+            ("filled", self.cells != ""),
+            ("written", self.is_written),
+            ("float", self.is_float),
+            ("mark", self.is_mark),
+            ("gap", self.is_absent | self.is_mark),
+            ("NA", self.cells == "NA"),
+        ):
+            self._note(evidence, trait, flags)
         if not self.written:
-            return list(_MISFIT) if self.is_float.any() or not self.is_mark.any() else []
-        if _LEADING_ZERO.search(self.text):
-            return []
-        return [mark for mark, misfit in _MISFIT.items() if not misfit.search(self.text)]
+            return
+        bare = self._undress(evidence)
+        for mark, misfit in _MISFIT.items():
+            evidence.n_misfits[mark] += len(misfit.findall(bare))
+            self._find(evidence, f"not {mark}", misfit, bare)
+        for patterns, text in ((_IN_NUMBERS, bare), (_AS_WRITTEN, self._text)):
+            for trait, pattern in patterns.items():
+                self._find(evidence, trait, pattern, text)
+        if "not numbering" not in evidence and "." in bare:
+            evidence.numbering.update(cell for cell in self.written if "." in cell)
+        self._show_dates(evidence)
 
-    @property
-    def is_ambiguous(self) -> bool:
-        """Whether the numbers depend on the decimal mark, as 1.234 does."""
-        return len(self.decimals) == 2 and any(mark in self.text for mark in _MISFIT)
+    def _show_dates(self, evidence: Evidence) -> None:
+        forms = [f for f in evidence.dates if not _lines(f"^(?!{_DATES[f]}$)").search(self._text)]
+        dates = {form: self._dates(form) for form in forms}
+        evidence.dates = [form for form in forms if not dates[form].hasnans]
+        if len(evidence.dates) == 2:
+            differs = np.zeros(len(self.cells), dtype=bool)
+            differs[self.is_written] = dates[forms[0]] != dates[forms[1]]
+            self._note(evidence, "day or month", differs)
 
-    def where(self, cell: Any) -> str:
-        """Name a cell's first place for a message."""
-        line = self.lines[np.argmax(self.codes == self.cells.tolist().index(cell))]
-        return f"{cell!r} on line {line:,}"
+    def _dates(self, form: str | None) -> pd.DatetimeIndex:
+        dates = pd.to_datetime(self.written, format=form, errors="coerce")
+        return self._dates("mixed") if form == "ISO8601" and dates.hasnans else dates
 
-    def read(self, decimal: str | None) -> Any:
-        """Return the column as numbers if ``decimal`` suits it, or else as what it holds."""
-        if decimal in self.decimals:
-            return self._numbers(str(decimal))
-        if self.written and not self.is_float.any():
-            if all(cell.lower() in _TRUTH for cell in self.written):
-                truths = self._spread([_TRUTH[cell.lower()] for cell in self.written], "boolean")
-                return truths if truths.isna().any() else truths.astype(bool)
-            if (dates := self._dates()) is not None:
-                return self._spread(dates, dates.dtype)
-        self._warn_if_nearly_numbers(decimal)
-        return self.as_text()
-
-    def _spread(self, values: Any, dtype: Any) -> Any:
+    def read(self, reading: Reading) -> pd.Series:
+        """Return the value of every row."""
+        if reading.kind == "text":
+            gone = (self.is_absent | self.is_mark) & reading.marks
+            texts = [
+                np.nan if absent or cell in reading.missing else _plain_text(str(cell))
+                for cell, absent in zip(self.cells, gone, strict=True)
+            ]
+            return pd.Series(pd.array(texts, dtype=TEXT_DTYPE).take(self.codes), dtype=TEXT_DTYPE)
+        if reading.kind in ("int", "float"):
+            return pd.Series(self._numbers(reading)[self.codes], copy=False)
+        values: Any
+        if reading.kind == "date":
+            values = self._dates(reading.form).array
+        else:
+            values = pd.array([_TRUTH[cell.lower()] for cell in self.written], dtype="boolean")
         position = np.where(self.is_written, np.cumsum(self.is_written) - 1, -1)
-        return pd.array(values, dtype=dtype).take(position[self.codes], allow_fill=True)
+        column = pd.Series(values.take(position[self.codes], allow_fill=True))
+        return column.astype(bool) if reading.kind == "bool" else column
 
-    def _numbers(self, decimal: str) -> Array:
-        bare = self.text.translate(str.maketrans(decimal, ".", _GROUP[decimal] + " '"))
-        words = bare.split("\n") if self.written else []
-        if words and not self.is_float.any() and not _NOT_WHOLE.search(bare):
-            if self.is_written.all() and max(map(len, words)) < 19:
-                return np.array(list(map(int, words)), dtype=np.int64)[self.codes]
-            if max(map(len, words)) > _LONGEST_EXACT:
-                return self.as_text()
-        if self.is_mark.any():
-            marks = self.cells[self.is_mark].tolist()
-            warn(
-                f"Column {self.name!r} has {self.where(marks[0])}, which was read as missing. "
-                f"Pass na_values={marks} to confirm that; if it means zero, use fillna(0).",
-                DataWarning,
-            )
+    def _numbers(self, reading: Reading) -> Array:
+        words, decimal = [], reading.form or "."
+        if self.written:
+            bare = self._undress(Evidence(), trailing_minus=reading.trailing_minus)
+            words = bare.translate(str.maketrans(decimal, ".", GROUP[decimal] + " '")).split("\n")
+        if reading.kind == "int":
+            return np.array(list(map(int, words)), dtype=np.int64)
         values = np.full(len(self.cells), np.nan)
         values[self.is_float] = self.cells[self.is_float]
         values[self.is_written] = list(map(float, words))
-        return values[self.codes]
-
-    def _dates(self) -> pd.DatetimeIndex | None:
-        if all(map(_ISO_DATE.fullmatch, self.written)):
-            formats = ["mixed"]
-        elif all(map(_LOCAL_DATE.fullmatch, self.written)):
-            sign = self.written[0][-5]
-            formats = [sign.join(["%d", "%m", "%Y"]), sign.join(["%m", "%d", "%Y"])]
-            formats = formats[:1] if sign == "." else formats
-        else:
-            return None
-        readings = [pd.to_datetime(self.written, format=f, errors="coerce") for f in formats]
-        readings = [dates for dates in readings if not dates.hasnans]
-        if len(readings) == 2 and (differs := readings[0] != readings[1]).any():
-            warn(
-                f"Column {self.name!r} was left as text, since "
-                f"{self.where(self.written[differs.argmax()])} may have the day or the month "
-                "first. Convert it with pd.to_datetime(..., dayfirst=...).",
-                DataWarning,
-            )
-            return None
-        return readings[0] if readings else None
-
-    def _warn_if_nearly_numbers(self, decimal: str | None) -> None:
-        if not self.written or _LEADING_ZERO.search(self.text):
-            return
-        words = self.text.split("\n")
-        patterns = [_MISFIT[decimal]] if decimal else _MISFIT.values()
-        odd = min((pattern.findall(self.text) for pattern in patterns), key=len)
-        other_mark = bool(self.decimals)
-        if other_mark or 2 * len(odd) < len(words) + self.is_float.sum():
-            warn(
-                f"Column {self.name!r} is mostly numbers, but was left as text because of "
-                f"{self.where(self.written[words.index(odd[0])])}. Correct that or decimal=, list "
-                f"it in na_values= if it means missing, or pass as_text=[{self.name!r}] for codes.",
-                DataWarning,
-            )
-
-    def as_text(self, *, verbatim: bool = False) -> Array:
-        """Return the cells as text. Unless ``verbatim``, NA and its like are missing."""
-        missing = {"", *self.missing} | (set() if verbatim else _MISSING)
-        is_code = self.written and all(re.fullmatch("[A-Z]{2}", cell) for cell in self.written)
-        if is_code and not verbatim and "NA" not in self.missing and "NA" in self.cells:
-            missing.remove("NA")
-            warn(
-                f"Column {self.name!r} holds two-letter codes, so {self.where('NA')} was kept as "
-                f"one. Pass as_text=[{self.name!r}] to confirm that, or na_values=['NA'].",
-                DataWarning,
-            )
-        texts = [np.nan if cell in missing else _plain_text(str(cell)) for cell in self.cells]
-        return np.array(texts, dtype=object)[self.codes]
+        return values
 
 
 def _plain_text(text: str) -> str:
     """Join accents to their letters, and undo ``="01001"``, which guards a zero from Excel."""
     # Not for all text, since NFC also replaces variant kanji that names are spelled with.
-    if _DECOMPOSED.search(text):
+    if DECOMPOSED.search(text):
         text = unicodedata.normalize("NFC", text)
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
-
-
-def _settle_decimal(column: _Column, columns: Sequence[_Column], sep: str | None) -> str:
-    """Choose the decimal mark of an ambiguous column from the others, or from the separator."""
-    shown = {other.decimals[0] for other in columns if len(other.decimals) == 1}
-    if len(shown) == 1:
-        return shown.pop()
-    if sep in (",", " ") and "," not in column.text:
-        return "."
-    pairs = zip(column.written, column.text.split("\n"), strict=True)
-    example = next(cell for cell, bare in pairs if "." in bare or "," in bare)
-    doubt = f"Column {column.name!r} has {column.where(example)}, which may be a fraction or a"
-    if sep == "," and not shown:
-        warn(
-            f"{doubt} number of thousands. It was read as thousands; pass decimal='.' to confirm "
-            "that, or decimal=','.",
-            DataWarning,
-        )
-        return "."
-    raise DataError(f"{doubt} number of thousands. Pass decimal='.' or decimal=','.")
-
-
-def read_columns(
-    names: Sequence[str],
-    body: Grid,
-    *,
-    sep: str | None,
-    decimal: str | None,
-    as_text: Collection[str],
-    na_values: Collection[str],
-) -> pd.DataFrame:
-    """Give each column of ``body`` its type."""
-    if unknown := [name for name in as_text if name not in names]:
-        raise DataError(
-            f"`as_text` names {first_few(unknown)}, but the columns are {first_few(names, 12)}."
-        )
-    columns = [
-        _Column(name, body.cells[:, k], body.lines, na_values) for k, name in enumerate(names)
-    ]
-    typed = [column for column in columns if column.name not in as_text]
-
-    def read(column: _Column) -> Any:
-        if column.name in as_text:
-            return column.as_text(verbatim=True)
-        if decimal is None and column.is_ambiguous:
-            return column.read(_settle_decimal(column, typed, sep))
-        return column.read(decimal or next(iter(column.decimals), None))
-
-    return pd.DataFrame({column.name: read(column) for column in columns}).infer_objects()

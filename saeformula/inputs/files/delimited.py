@@ -1,4 +1,4 @@
-"""Delimited text as a grid of cells."""
+"""Delimited text as blocks of cells. Its form is worked out once, from its start."""
 
 from __future__ import annotations
 
@@ -6,14 +6,24 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from importlib import import_module
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from saeformula.errors import DataError, OptionError
-from saeformula.inputs.files.grid import Grid, refuse_sparse
+from saeformula.inputs.files.cells import Piece
+from saeformula.inputs.files.encoding import as_utf8, count_lines, find_encoding
+from saeformula.inputs.files.grid import Grid, Outline, refuse_sparse
+
+BLOCK_BYTES = 2**21
+# Enough to tell UTF-16 that has no byte-order mark.
+FIRST_BYTES = 2**12
+# Titles and notes are sought in the first and last lines, which are read cell by cell.
+HEAD_BYTES = 2**16
+EDGE_LINES = 200
 
 _SEPARATORS = "\t;|,"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
@@ -23,10 +33,104 @@ _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 _SNIFFED_ROWS = 200
 
 
-def split_text(text: str, sep: str | None, skiprows: int) -> tuple[Grid, str]:
-    """Return the cells after the first ``skiprows`` lines, and the separator."""
-    # Old Windows programs end a file with Ctrl-Z, and some exports pad it with zeros.
-    text = text.rstrip("\x1a\x00")
+class DelimitedText:
+    """A text file, which ``opener`` opens anew for each pass over it."""
+
+    def __init__(
+        self, opener: Callable[[], IO[bytes]], options: dict[str, Any], notes: list[str]
+    ) -> None:
+        self._opener, self._missing = opener, options["na_values"]
+        self._skiprows, self._skipfooter = options["skiprows"] or 0, options["skipfooter"] or 0
+        self._encoding = find_encoding(self._chunks(), options["encoding"], notes)
+        data, is_whole = next(self._parts())
+        stream, self.sep, skipped = _open_start(data.decode(), options["sep"], self._skiprows)
+        start, self._unfinished = _read_grid(stream, self.sep, skipped, is_last=is_whole)
+        self._next_line = count_lines(data) - count_lines(self._unfinished) + 1
+        self._is_whole = is_whole
+        self.outline = Outline(
+            start,
+            notes,
+            is_whole=is_whole,
+            sep=self.sep,
+            find_header=options["skiprows"] is None,
+            skipfooter=options["skipfooter"],
+            names=options["names"],
+        )
+
+    def _chunks(self) -> Iterator[bytes]:
+        with self._opener() as stream:
+            yield stream.read(FIRST_BYTES)
+            yield from iter(lambda: stream.read(BLOCK_BYTES), b"")
+
+    def _parts(self) -> Iterator[tuple[bytes, bool]]:
+        """Yield the text in whole lines, and whether each part is the last."""
+        held, is_first = b"", True
+        for data in as_utf8(self._chunks(), self._encoding):
+            held += data
+            end = _before_last_rows(held, EDGE_LINES + 10 * self._skipfooter)
+            if is_first:
+                start = _after_first_lines(held, self._skiprows + EDGE_LINES)
+                if start >= end:
+                    continue
+                yield held[:start], False
+                held, end, is_first = held[start:], end - start, False
+            if end:
+                yield held[:end], False
+                held = held[end:]
+        # Old Windows programs end a file with Ctrl-Z, and some exports pad it with zeros.
+        yield held.rstrip(b"\x1a\x00"), True
+
+    def blocks(self, wanted: Sequence[int]) -> Iterator[list[Any]]:
+        """Yield a piece of each of the ``wanted`` columns, for each block of rows."""
+        yield pieces_of(self.outline.head, wanted, self._missing)
+        if self._is_whole:
+            return
+        arrow, unfinished, line = _fast_parser(), self._unfinished, self._next_line
+        for part, is_last in islice(self._parts(), 1, None):
+            data, unfinished = unfinished + part, b""
+            lines, columns = range(line, line + count_lines(data)), None
+            if arrow and not is_last:
+                columns = arrow.split_block(data, lines, self.sep, self.outline, wanted)
+            if columns is not None:
+                yield [arrow.ArrowPiece(cells, lines, self._missing) for cells in columns]
+            else:
+                stream = io.StringIO(data.decode())
+                grid, unfinished = _read_grid(stream, self.sep, line - 1, is_last=is_last)
+                if len(body := self.outline.rows(grid, is_last=is_last)):
+                    yield pieces_of(body, wanted, self._missing)
+            line = lines.stop - count_lines(unfinished)
+
+
+def pieces_of(body: Grid, wanted: Sequence[int], missing: Collection[str]) -> list[Any]:
+    """Return the ``wanted`` columns of a grid."""
+    return [Piece.of(body.cells[:, k], body.lines, missing) for k in wanted]
+
+
+def _fast_parser() -> Any:
+    try:
+        return import_module("saeformula.inputs.files.arrow")
+    except ImportError:
+        return None
+
+
+def _after_first_lines(data: bytes, n_lines: int) -> int:
+    """Return where the head ends: after ``n_lines`` that are not empty, and `HEAD_BYTES`."""
+    last = next(islice(re.finditer(rb"(?m)^.+\n", data), n_lines - 1, None), None)
+    return (last and data.find(b"\n", max(last.end() - 1, HEAD_BYTES)) + 1) or len(data)
+
+
+def _before_last_rows(data: bytes, n_lines: int) -> int:
+    """Return the start of the last lines, not counting those that hold no cell."""
+    end, n_left = data.rfind(b"\n"), n_lines
+    while n_left and end > 0:
+        start = data.rfind(b"\n", 0, end)
+        n_left -= bool(data[start + 1 : end].strip(b'\t ",;|'))
+        end = start
+    return end + 1 if end > 0 else 0
+
+
+def _open_start(text: str, sep: str | None, skiprows: int) -> tuple[io.StringIO, str, int]:
+    """Return the text after ``skiprows`` lines, the separator, and the number of lines skipped."""
     if _BINARY.search(text, 0, 4096):
         raise DataError("It is not a text file, nor any other format that read_table knows.")
     if text[:200].lstrip().startswith(("<!", "<?xml", "<html", "<table", '{"', "[{", "{\n", "[\n")):
@@ -36,7 +140,7 @@ def split_text(text: str, sep: str | None, skiprows: int) -> tuple[Grid, str]:
         )
     if declared := _DECLARED.match(text):
         sep, text = sep or declared[1], text[declared.end() :]
-    stream = io.StringIO(text, newline=None)
+    stream = io.StringIO(text)
     skipped = sum(1 for _ in islice(stream, skiprows))
     start = stream.tell()
     if sep is None:
@@ -44,7 +148,7 @@ def split_text(text: str, sep: str | None, skiprows: int) -> tuple[Grid, str]:
         stream.seek(start)
     elif not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n':
         raise OptionError(f"sep must be one character, such as ';' or '\\t'; not {sep!r}.")
-    return _read_grid(stream, sep, skipped), sep
+    return stream, sep, skipped
 
 
 def _reader(lines: Iterable[str], sep: str, *, strict: bool = False) -> Any:
@@ -82,8 +186,12 @@ def _sniff(lines: list[str]) -> str:
     return " " if score(" ") > 0.8 else ","
 
 
-def _read_grid(stream: Iterable[str], sep: str, skipped: int) -> Grid:
-    reader = _reader(stream, sep, strict=True)
+def _read_grid(
+    stream: Iterable[str], sep: str, skipped: int, *, is_last: bool
+) -> tuple[Grid, bytes]:
+    """Return the cells, and the text of a last row whose quotes close in the next block."""
+    lines, unfinished = list(stream), ""
+    reader = _reader(lines, sep, strict=True)
     cells: list[str] = []
     lengths, ends = [], [0]
     try:
@@ -92,13 +200,16 @@ def _read_grid(stream: Iterable[str], sep: str, skipped: int) -> Grid:
             lengths.append(len(row))
             ends.append(reader.line_num)
     except csv.Error as error:
-        raise DataError(
-            f"The row that starts on line {skipped + ends[-1] + 1:,} has a stray or unclosed "
-            f'quote ({error}). Write a quote inside a cell as "", or pass skiprows= if the line '
-            "is a title."
-        ) from None
+        if is_last or "unexpected end" not in str(error):
+            raise DataError(
+                f"The row that starts on line {skipped + ends[-1] + 1:,} has a stray or unclosed "
+                f'quote ({error}). Write a quote inside a cell as "", or pass skiprows= if the '
+                "line is a title."
+            ) from None
+        unfinished = "".join(lines[ends[-1] :])
     width = max(lengths, default=0)
     refuse_sparse(len(lengths), width, len(cells))
     grid = np.full((len(lengths), width), "", dtype=object)
     grid[np.arange(width) < np.array(lengths)[:, None]] = np.array(cells, dtype=object)
-    return Grid(grid, skipped + np.array(ends[:-1], dtype=int) + 1, np.array(lengths, dtype=int))
+    starts = skipped + np.array(ends[:-1], dtype=int) + 1
+    return Grid(grid, starts, np.array(lengths, dtype=int)), unfinished.encode()

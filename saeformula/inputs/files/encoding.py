@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
-from saeformula.errors import DataError, DataWarning, OptionError, warn
+import numpy as np
+
+from saeformula.errors import DataError, OptionError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
@@ -19,7 +23,7 @@ _MARKS = {
 # What Excel writes in Western Europe and America as "CSV", "CSV (Macintosh)" and "CSV (MS-DOS)".
 _WESTERN = ("cp1252", "mac_roman", "cp850")
 _OTHERS = ("cp932", "euc_jp", "gb18030", "cp950", "cp949", "cp1250", "cp1251", "cp1253", "cp1254")
-_LOWER, _UPPER = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœšž", "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒŠŽ"
+_LOWER, _UPPER = "àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœšž", "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒŠŽ"
 _LETTER = f"[A-Za-z{_LOWER}{_UPPER}]"
 _NOT_WESTERN = re.compile(
     f"[^\\x00-\\x7f{_LOWER}{_UPPER}\xa0€£¥§°ºª²³µ±×·«»‘’“”„–—…´©®™½]"
@@ -28,26 +32,63 @@ _NOT_WESTERN = re.compile(
 )
 _WORD = re.compile(rb"[^\x00-\x2f;]*[\x80-\xff][^\x00-\x2f;]*")
 _WIDE = r"[^\x00-\x7f\uff61-\uff9f]"
-_SAMPLE_BYTES = 200_000
+_SAMPLE_LINES = 2_000
 
 
-def decode(raw: bytes, encoding: str | None) -> str:
-    """Decode by ``encoding``, a byte-order mark or UTF-8; failing those, guess and say so."""
-    encoding = encoding or _marked_encoding(raw)
-    try:
-        return raw.decode(_superset(encoding or "utf-8")).lstrip("\ufeff")
-    except LookupError:
-        raise OptionError(
-            f"encoding={encoding!r} is unknown. Use a name such as 'utf-8', 'cp1252' or 'cp932'."
-        ) from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        if encoding or _is_mostly_utf8(raw):
-            raise DataError(
-                f"Line {line:,} is not valid {encoding or 'utf-8'}. Pass the right encoding=, or "
-                "save the file again as UTF-8 if it mixes two."
+def find_encoding(chunks: Iterator[bytes], encoding: str | None, notes: list[str]) -> str:
+    """Go by ``encoding``, a byte-order mark or UTF-8; failing those, guess and say so."""
+    first = next(chunks, b"")
+    if encoding := encoding or _marked_encoding(first):
+        try:
+            b"a".decode(encoding, "ignore")
+        except LookupError:
+            raise OptionError(
+                f"encoding={encoding!r} is unknown. Use a name such as 'utf-8', 'cp1252' or "
+                "'cp932'."
             ) from None
-    return _decode_legacy(raw)
+        return _superset(encoding)
+    lines = list(islice(_telling_lines(chain([first], chunks)), _SAMPLE_LINES))
+    return "utf-8" if _is_mostly_utf8(b"\n".join(lines)) else _guess_legacy(lines, notes)
+
+
+def _telling_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Yield the lines that are not ASCII. The first may lie anywhere in a file."""
+    rest = b""
+    for chunk in chain(chunks, [b"\n"]):
+        end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r")) + 1
+        if end and not (rest.isascii() and chunk.isascii()):
+            yield from (line for line in (rest + chunk[:end]).splitlines() if not line.isascii())
+        rest = chunk[end:] if end else rest + chunk
+
+
+def as_utf8(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
+    """Yield the text as UTF-8, with every line ended by a line feed alone."""
+    decoder, held, n_lines = codecs.getincrementaldecoder(encoding)(), b"", 0
+    keeps_ascii = encoding in ("utf-8", *_WESTERN)
+    for number, chunk in enumerate(chain(chunks, [b""])):
+        data = chunk
+        if not (keeps_ascii and chunk.isascii() and not decoder.getstate()[0]):
+            try:
+                text = decoder.decode(chunk, final=not chunk)
+            except UnicodeDecodeError as error:
+                line = n_lines + error.object.count(b"\n", 0, error.start) + 1
+                raise DataError(
+                    f"Line {line:,} is not valid {encoding.removesuffix('-sig')}. Pass the right "
+                    "encoding=, or save the file again as UTF-8 if it mixes two."
+                ) from None
+            data = (text if number else text.lstrip("\ufeff")).encode()
+        data, held = held + data, b""
+        if b"\r" in data:
+            if chunk and data.endswith(b"\r"):
+                data, held = data[:-1], b"\r"
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        n_lines += count_lines(data)
+        yield data
+
+
+def count_lines(data: bytes) -> int:
+    """Count the line feeds, several times as fast as `bytes.count` does."""
+    return int(np.count_nonzero(np.frombuffer(data, dtype=np.uint8) == ord("\n")))
 
 
 def _superset(encoding: str) -> str:
@@ -67,9 +108,9 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _is_mostly_utf8(raw: bytes) -> bool:
-    text = raw[:_SAMPLE_BYTES].decode("utf-8", errors="replace")
+    text = raw.decode("utf-8", errors="replace")
     invalid = text.count("\ufffd")
-    return len(re.findall(r"[^\x00-\x7f]", text)) - invalid > 2 * invalid
+    return raw == text.encode() or len(re.findall(r"[^\x00-\x7f]", text)) > 3 * invalid
 
 
 def _readings(raw: bytes, encodings: tuple[str, ...]) -> Iterator[tuple[str, str]]:
@@ -89,25 +130,22 @@ def _is_japanese(text: str) -> bool:
     return common > len(signs) / 2
 
 
-def _decode_legacy(raw: bytes) -> str:
-    lines = [line for line in raw.splitlines() if not line.isascii()]
-    sample = b"\n".join(lines[:2000])
+def _guess_legacy(lines: list[bytes], notes: list[str]) -> str:
+    sample = b"\n".join(lines)
     words = [word for line in lines[:50] for word in _WORD.findall(line[:500])] or lines
     example = max(words, key=lambda word: sum(byte > 127 for byte in word))
     for encoding, text in _readings(sample, ("cp932", *_WESTERN)):
         if _is_japanese(text) if encoding == "cp932" else not _NOT_WESTERN.search(text):
-            decoded = decode(raw, encoding)
-            warn(
+            notes.append(
                 f"The file is not UTF-8, and was read as {encoding}, giving text such as "
                 f"{example.decode(encoding, 'replace')!r}. Pass encoding={encoding!r} to confirm "
-                "that, or another encoding to correct it.",
-                DataWarning,
+                "that, or another encoding to correct it."
             )
-            return decoded
-    shown: dict[str, str] = {}
+            return encoding
+    shown = defaultdict(list)
     for encoding, _ in _readings(sample, (*_OTHERS, *_WESTERN)):
-        shown.setdefault(example.decode(encoding, "replace")[:20], encoding)
-    options = ", ".join(f"{text!r} with {encoding!r}" for text, encoding in shown.items())
+        shown[example.decode(encoding, "replace")[:20]].append(repr(encoding))
+    options = ", ".join(f"{text!r} with {' or '.join(names)}" for text, names in shown.items())
     raise DataError(
         f"The file is not UTF-8, and does not say what it is. One word of it reads {options}. "
         "Pass the one that looks right as encoding=."

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from saeformula.errors import DataError, DataWarning, count, first_few, warn
+from saeformula.errors import DataError, count, first_few
 from saeformula.numerics.arrays import Array
 
 _NUMBER = re.compile(r"(?!\d\d?\.\d\d?\.\d{4})[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
@@ -45,6 +45,11 @@ class Grid:
     def __len__(self) -> int:
         return len(self.lines)
 
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.cells.shape[1]
+
     @cached_property
     def filled(self) -> Array:
         """(n, w) flags of the cells that hold something."""
@@ -65,44 +70,161 @@ def refuse_sparse(n_rows: int, width: int, n_cells: int) -> None:
         )
 
 
-def find_table(
-    grid: Grid,
-    *,
-    sep: str | None,
-    find_header: bool,
-    skipfooter: int | None,
-    names: Sequence[str] | None,
-) -> tuple[list[str], Grid]:
-    """Return the column names and the rows of data. Whatever else is left out is reported."""
-    grid = grid[grid.filled.any(axis=1)]
-    grid = grid[: max(0, len(grid) - (skipfooter or 0))]
-    if not len(grid):
-        raise DataError("It holds no table. Check the file, and any skiprows= or skipfooter=.")
-    top = _header_row(grid) if find_header and names is None else 0
-    bottom = _first_note(grid, top) if skipfooter is None else len(grid)
-    if names is None:
-        header, body = _align(grid[top : top + 1], grid[top + 1 : bottom], sep)
-    else:
-        header, body = _given_names(names, grid[:bottom])
-    if top:
-        warn(
-            f"Skipped {count(top, 'title row')} above the header, from {grid.quote(0)}. "
-            f"Pass skiprows={grid.lines[top] - 1} to confirm that.",
-            DataWarning,
-        )
-    if bottom < len(grid):
-        warn(
-            f"Skipped {count(len(grid) - bottom, 'row')} of notes, from {grid.quote(bottom)}. "
-            f"Pass skipfooter={len(grid) - bottom} to confirm that, or skipfooter=0 to keep them.",
-            DataWarning,
-        )
-    if names is None and _starts_with_units(body):
-        warn(f"Skipped {body.quote(0)}, which gives units and no data.", DataWarning)
-        body = body[1:]
-    body = _without_repeated_headers(body, header)
-    _warn_of_totals(body)
-    used = (header != "") | body.filled.any(axis=0)
-    return _column_names(header[used]), Grid(body.cells[:, used], body.lines)
+class Outline:
+    """Where a table lies among titles and notes, found from its first rows.
+
+    ``start`` holds those, or with ``is_whole`` all. Any later rows go through `rows`.
+
+    Attributes
+    ----------
+    header : (k,)
+        The cell above each column.
+    places : list of int
+        Each column's position in a row of the file.
+    key : int
+        The first column that has a name.
+    head : Grid
+        The rows of data in ``start``, cut down to the columns.
+    usual_length : int or None
+        The number of cells in a typical row of a text file, if that reaches every column.
+    """
+
+    def __init__(
+        self,
+        start: Grid,
+        notes: list[str],
+        *,
+        is_whole: bool,
+        sep: str | None,
+        find_header: bool,
+        skipfooter: int | None,
+        names: Sequence[str] | None,
+    ) -> None:
+        self._notes, self._skipfooter = notes, skipfooter
+        # By line, since a file may be read more than once.
+        self._short: dict[int, tuple[int, str]] = {}
+        self._repeats: set[int] = set()
+        grid = self._occupied(start, is_whole)
+        if not len(grid):
+            raise DataError("It holds no table. Check the file, and any skiprows= or skipfooter=.")
+        top = _header_row(grid) if find_header and names is None else 0
+        if top:
+            notes.append(
+                f"Skipped {count(top, 'title row')} above the header, from {grid.quote(0)}. "
+                f"Pass skiprows={grid.lines[top] - 1} to confirm that."
+            )
+        grid = self._above_notes(grid[top:]) if is_whole else grid[top:]
+        self._top = grid[:1] if names is None else None
+        body = grid[1:] if names is None else grid
+        if names is None:
+            self.header = self._align(grid[:1], body, sep)
+            self.places = list(range(len(self.header)))
+        else:
+            self.header = np.array([str(name) for name in names], dtype=object)
+            self.places = _named_places(len(names), body)
+        self.key = int((self.header != "").argmax())
+        self.usual_length = None
+        if body.lengths is not None and len(body):
+            usual = int(np.bincount(body.lengths).argmax())
+            self.usual_length = usual if usual > self.places[-1] else None
+        self._is_regular = body.lengths is not None and len(self.header) in body.lengths
+        body = self._columns(body)
+        if names is None and (what := _second_header(self.header, body)):
+            notes.append(f"Skipped {body.quote(0)}, which gives {what} and no data.")
+            body = body[1:]
+        self.head = self._without_repeated_headers(body)
+        self._note_totals(self.head, [0, -1] if is_whole else [0])
+
+    @property
+    def notes(self) -> list[str]:
+        """What has been guessed or skipped so far."""
+        notes = list(self._notes)
+        if self._short:
+            n_short = sum(number for number, _ in self._short.values())
+            notes.append(
+                f"The header has more cells than {count(n_short, 'row')}, first "
+                f"{self._short[min(self._short)][1]}. Their last columns were read as missing."
+            )
+        if self._repeats:
+            lines = first_few(sorted(self._repeats))
+            notes.append(f"Skipped repeats of the header on lines {lines}.")
+        return notes
+
+    def rows(self, grid: Grid, *, is_last: bool) -> Grid:
+        """Return the rows of data in a later part of the file, cut down to the columns."""
+        grid = self._occupied(grid, is_last)
+        grid = self._above_notes(grid) if is_last and len(grid) else grid
+        body = self._without_repeated_headers(self._columns(grid))
+        self._note_totals(body, [-1] if is_last else [])
+        return body
+
+    def _occupied(self, grid: Grid, is_last: bool) -> Grid:
+        grid = grid[grid.filled.any(axis=1)]
+        return grid[: max(0, len(grid) - (self._skipfooter or 0))] if is_last else grid
+
+    def _above_notes(self, grid: Grid) -> Grid:
+        bottom = _first_note(grid) if self._skipfooter is None else len(grid)
+        if n_notes := len(grid) - bottom:
+            self._notes.append(
+                f"Skipped {count(n_notes, 'row')} of notes, from {grid.quote(bottom)}. Pass "
+                f"skipfooter={n_notes} to confirm that, or skipfooter=0 to keep them."
+            )
+        return grid[:bottom]
+
+    def _align(self, top: Grid, body: Grid, sep: str | None) -> Array:
+        """Return the header's cells, and an empty one before them if the rows have names."""
+        if top.lengths is None or body.lengths is None:
+            return top.cells[0]
+        width = int(top.lengths[0])
+        one_more = len(body) and (body.lengths == width + 1).all() and body.filled[:, width].any()
+        # Between commas, an unquoted decimal comma is the likelier cause.
+        if one_more and sep != "," and len(set(body.cells[:, 0])) == len(body):
+            self._notes.append(
+                "The header has one cell fewer than every row, so the first column was taken for "
+                "row names, as R writes them. Pass skiprows= and names= to name the columns "
+                "yourself."
+            )
+            return np.roll(top.cells[0, : width + 1], 1)
+        return top.cells[0, :width]
+
+    def _columns(self, body: Grid) -> Grid:
+        """Check that the rows have as many cells as the header, and keep those under it."""
+        width = len(self.header)
+        long = np.delete(body.filled, [k for k in self.places if k < body.width], 1).any(axis=1)
+        if body.lengths is not None and self._top is not None:
+            long |= (body.lengths > width + 1) & self._is_regular
+            short = body.lengths <= np.flatnonzero(self.header != "").max()
+            if short.any():
+                row = int(short.argmax())
+                self._short[body.lines[row]] = int(short.sum()), body.quote(row)
+        if long.any() and body.lengths is not None:
+            row = int(long.argmax())
+            header = "`names`" if self._top is None else f"The header, {self._top.quote(0)},"
+            raise DataError(
+                f"{header} has {count(width, 'cell')}, but {body.quote(row)} has "
+                f"{body.lengths[row]}. Put quotes around cells that hold the separator, or pass "
+                "sep= or skiprows= if the separator or the header is wrong."
+            )
+        lacking = max(0, self.places[-1] + 1 - body.width)
+        cells = np.hstack([body.cells, np.full((len(body), lacking), "", dtype=object)])
+        return Grid(cells[:, self.places], body.lines)
+
+    def _without_repeated_headers(self, body: Grid) -> Grid:
+        alike = np.flatnonzero(body.cells[:, self.key] == self.header[self.key])
+        rows = [row for row in alike if body.width > 1 and (body.cells[row] == self.header).all()]
+        self._repeats.update(body.lines[rows].tolist())
+        return body[np.setdiff1d(np.arange(len(body)), rows)] if rows else body
+
+    def _note_totals(self, body: Grid, rows: list[int]) -> None:
+        for row in rows if len(body) > 2 else []:
+            for column in np.flatnonzero(body.filled[row])[:2]:
+                label = body.cells[row, column]
+                if _TOTAL.fullmatch(str(label)) and (body.cells[:, column] == label).sum() == 1:
+                    self._notes.append(
+                        f"Kept {body.quote(row)}, which looks like a total. Drop it before "
+                        "fitting, or it will count as an area."
+                    )
+                    break
 
 
 def _is_number(cell: Any) -> bool:
@@ -154,15 +276,15 @@ def _holds_names(grid: Grid, row: int) -> bool:
     return len(numbers) > 1 and numbers == below[:, 0].tolist()
 
 
-def _first_note(grid: Grid, top: int) -> int:
+def _first_note(grid: Grid) -> int:
     """Find where the notes begin: rows of one cell at the end, set apart or worded as notes."""
     widths = grid.filled.sum(axis=1)
-    if widths[top] < 2 and widths[top:].max() < 2:
+    if widths.max() < 2:
         return len(grid)
-    last_of_data = int(np.flatnonzero(widths > 1).max(initial=top))
+    last_of_data = int(np.flatnonzero(widths > 1).max(initial=0))
     for row in range(last_of_data + 1, len(grid)):
         text = str(grid.cells[row, grid.filled[row].argmax()])
-        apart = grid.lines[row] - grid.lines[row - 1] > np.diff(grid.lines[top:row]).min(initial=2)
+        apart = grid.lines[row] - grid.lines[row - 1] > np.diff(grid.lines[:row]).min(initial=2)
         after_gap = grid.lines[row] - grid.lines[row - 1] > 1 and " " in text
         unsplit = grid.lengths is not None and grid.lengths[row] == 1 and " " in text
         if apart or after_gap or unsplit or _NOTE.match(text):
@@ -170,53 +292,31 @@ def _first_note(grid: Grid, top: int) -> int:
     return len(grid)
 
 
-def _align(head: Grid, body: Grid, sep: str | None) -> tuple[Array, Grid]:
-    """Check that the rows of a text file have as many cells as its header."""
-    header = head.cells[0]
-    if head.lengths is None or body.lengths is None or not len(body):
-        return header, body
-    width = int(head.lengths[0])
-    one_more = (body.lengths == width + 1).all() and body.filled[:, width].any()
-    # Between commas, an unquoted decimal comma is the likelier cause.
-    if one_more and sep != "," and len(set(body.cells[:, 0])) == len(body):
-        warn(
-            "The header has one cell fewer than every row, so the first column was taken for "
-            "row names, as R writes them. Pass skiprows= and names= to name the columns yourself.",
-            DataWarning,
-        )
-        return np.roll(header, 1), body
-    regular = width in body.lengths
-    long = body.filled[:, width:].any(axis=1) | ((body.lengths > width + 1) & regular)
-    if long.any():
-        row = int(long.argmax())
-        raise DataError(
-            f"The header, {head.quote(0)}, has {count(width, 'cell')}, but {body.quote(row)} has "
-            f"{body.lengths[row]}. Put quotes around cells that hold the separator, or pass sep= "
-            "or skiprows= if the separator or the header is wrong."
-        )
-    short = body.lengths <= np.flatnonzero(header != "").max()
-    if short.any():
-        warn(
-            f"The header has more cells than {count(int(short.sum()), 'row')}, first "
-            f"{body.quote(int(short.argmax()))}. Their last columns were read as missing.",
-            DataWarning,
-        )
-    return header, body
-
-
-def _given_names(names: Sequence[str], body: Grid) -> tuple[Array, Grid]:
+def _named_places(n_names: int, body: Grid) -> list[int]:
+    """Return the positions of the columns that the caller has named."""
     used = np.flatnonzero(body.filled.any(axis=0))
-    if len(names) != len(used):
-        used = np.arange(max(used[-1] + 1, min(len(names), body.cells.shape[1])))
-    if len(names) != len(used):
-        raise DataError(f"`names` lists {len(names)} columns, but the table has {len(used)}.")
-    header = np.array([str(name) for name in names], dtype=object)
-    return header, Grid(body.cells[:, used], body.lines)
+    if n_names != len(used):
+        used = np.arange(max(used[-1] + 1, min(n_names, body.width)))
+    if n_names != len(used):
+        raise DataError(f"`names` lists {n_names} columns, but the table has {len(used)}.")
+    return used.tolist()
+
+
+def _second_header(header: Array, body: Grid) -> str | None:
+    """Say what the first row gives, if it is no data."""
+    if not len(body) or any(map(_is_number, body.cells[0])):
+        return None
+    first = body.cells[0]
+    # data.census.gov puts a row of labels under the row of names.
+    geography = np.isin(header, ["GEO_ID", "GEO.id"]) & np.isin(first, ["Geography", "id", "Id"])
+    if geography.any() or any(cell.startswith("Estimate!!") for cell in first):
+        return "labels"
+    return "units" if _starts_with_units(body) else None
 
 
 def _starts_with_units(body: Grid) -> bool:
     """Tell whether the first row names no area, and has text where the next rows have numbers."""
-    if len(body) < 3 or any(map(_is_number, body.cells[0])):
+    if len(body) < 3:
         return False
     first = body.cells[0]
     numeric = np.array([any(map(_is_number, column)) for column in body.cells[1:20].T])
@@ -225,35 +325,14 @@ def _starts_with_units(body: Grid) -> bool:
     )
 
 
-def _without_repeated_headers(body: Grid, header: Array) -> Grid:
-    first = int((header != "").argmax())
-    alike = np.flatnonzero(body.cells[:, first] == header[first])
-    rows = [row for row in alike if len(header) > 1 and (body.cells[row] == header).all()]
-    if not rows:
-        return body
-    warn(f"Skipped repeats of the header on lines {first_few(body.lines[rows])}.", DataWarning)
-    return body[np.setdiff1d(np.arange(len(body)), rows)]
-
-
-def _warn_of_totals(body: Grid) -> None:
-    for row in sorted({0, len(body) - 1}) if len(body) > 2 else []:
-        for column in np.flatnonzero(body.filled[row])[:2]:
-            label = body.cells[row, column]
-            if _TOTAL.fullmatch(str(label)) and (body.cells[:, column] == label).sum() == 1:
-                warn(
-                    f"Kept {body.quote(row)}, which looks like a total. Drop it before fitting, "
-                    "or it will count as an area.",
-                    DataWarning,
-                )
-                break
-
-
-def _column_names(header: Array) -> list[str]:
+def column_names(header: Any, notes: list[str], *, tidy: bool = True) -> list[str]:
+    """Make the cells of a header distinct, and with ``tidy`` even out their spaces."""
     names = [" ".join(unicodedata.normalize("NFC", str(cell)).split()) for cell in header]
+    names = names if tidy else list(header)
     names = [name or f"column{position}" for position, name in enumerate(names, 1)]
     repeated = [name for name, times in Counter(names).items() if times > 1]
     if repeated:
-        warn(f"The header repeats {first_few(repeated)}; added .1, .2 and so on.", DataWarning)
+        notes.append(f"The header repeats {first_few(repeated)}; added .1, .2 and so on.")
     taken, seen = set(names), set()
     for position, name in enumerate(names):
         if name in seen:

@@ -2,51 +2,35 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
-import io
-import lzma
 import os
-import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from saeformula.errors import DataError, OptionError, SAEError, first_few
+from saeformula.errors import DataError, DataWarning, OptionError, SAEError, first_few, warn
 from saeformula.extras import require
-from saeformula.inputs.files.cells import read_columns
-from saeformula.inputs.files.delimited import split_text
-from saeformula.inputs.files.encoding import decode
-from saeformula.inputs.files.grid import find_table
+from saeformula.inputs.files.columns import CellTable
+from saeformula.inputs.files.delimited import DelimitedText, pieces_of
+from saeformula.inputs.files.encoding import as_utf8, find_encoding
+from saeformula.inputs.files.grid import Outline
 from saeformula.inputs.files.packages import read_labelled, read_r
-from saeformula.inputs.files.workbook import read_sheet
+from saeformula.inputs.files.parquet import ParquetTable
+from saeformula.inputs.files.readings import Rules
+from saeformula.inputs.files.scratch import ScratchError
+from saeformula.inputs.files.source import Source, find_source
+from saeformula.inputs.files.weights import read_links
+from saeformula.inputs.files.workbook import read_sheet, stored_as_text
 
-_SIGNATURES = {
-    b"PAR1": "parquet",
-    b"ARROW1": "feather",
-    b"PK\x03\x04": "zip",
-    b"\xd0\xcf\x11\xe0": "xls",
-    b"<stata_dta>": "dta",
-    b"$FL2": "sav",
-    b"$FL3": "sav",
-}
-_SUFFIXES = {
-    ".dta": "dta",
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-    ".rds": "r",
-    ".rda": "r",
-    ".rdata": "r",
-}
-_UNPACK: dict[str, Any] = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress}
 _GRID_OPTIONS = {"decimal", "skiprows", "skipfooter", "names", "as_text", "na_values"}
+_OPTIONS = {*_GRID_OPTIONS, "encoding", "sep", "sheet", "name"}
 # Each format's name in messages, and the options that apply to it.
 _FORMATS = {
     "text": ("text", {*_GRID_OPTIONS, "encoding", "sep"}),
-    "xlsx": ("Excel", {*_GRID_OPTIONS, "sheet"}),
+    "workbook": ("Workbook", {*_GRID_OPTIONS, "sheet"}),
     "parquet": ("Parquet", set()),
     "feather": ("Feather", set()),
     "dta": ("Stata", {"encoding"}),
@@ -54,6 +38,8 @@ _FORMATS = {
     "sas7bdat": ("SAS", {"encoding"}),
     "xport": ("SAS", {"encoding"}),
     "r": ("R", {"encoding", "name"}),
+    "gal": ("GAL", {"encoding"}),
+    "gwt": ("GWT", {"encoding"}),
 }
 
 
@@ -72,7 +58,7 @@ def read_table(
     name: str | None = None,
     value_labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a table from CSV or other delimited text, xlsx, Parquet, Stata, SPSS, SAS or R.
+    """Read a table from delimited text, a workbook, Parquet, Stata, SPSS, SAS, R, GAL or GWT.
 
     The encoding, the separator, the decimal mark and the header are found from the file, and
     codes keep their leading zeros. Whatever is guessed or skipped is reported in a
@@ -81,7 +67,8 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        A local file. Text may be compressed as .gz, .bz2 or .xz, or be alone in a .zip.
+        A local file, which may be compressed as .gz, .bz2 or .xz or lie in a .zip; or a folder
+        of Parquet files.
     encoding : str, optional
         Such as ``"cp1252"`` or ``"shift_jis"``.
     sep : str, optional
@@ -101,13 +88,15 @@ def read_table(
     sheet : str or int, optional
         The name or position (from 0) of a workbook's sheet.
     name : str, optional
-        The data frame wanted from an R file that has several.
+        The data frame wanted from an R file that has several, or the file from a .zip.
     value_labels : bool
         Whether labelled codes from Stata and SPSS become categories of their labels.
 
     Returns
     -------
     DataFrame
+        A GAL or GWT file gives what ``neighbors=`` takes: a table of pairs, or a Series of each
+        area's neighbours if the links have weights or directions.
     """
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"`path` must be the name of a file, not a {type(path).__name__}.")
@@ -129,49 +118,44 @@ def read_table(
         "name": name,
     }
     file = Path(path).expanduser()
-    with file.open("rb") as stream:
-        head = stream.read(16)
+    # A wrong path gives the system's own error.
+    file.stat()
+    notes: list[str] = []
+    with _explained(repr(file.name)):
+        source = find_source(file, name, notes)
+        title, accepted = _FORMATS[source.kind]
+        accepted = accepted | ({"name"} if source.wrapping == "zip" else set())
+        if unused := [key for key in options if options[key] is not None and key not in accepted]:
+            raise OptionError(f"{title} files take no {first_few(unused)}. Leave that out.")
+        if name == source.member:
+            options["name"] = None
+        table = _open(source, options, value_labels, notes)
+        if isinstance(table, CellTable):
+            table, notes = table.read(), table.notes
+    for note in notes:
+        warn(note, DataWarning)
+    return table
+
+
+@contextmanager
+def _explained(what: str, advice: str = "") -> Iterator[None]:
+    """Turn whatever goes wrong in reading into an error that names the file."""
     try:
-        return _read(file, _format_of(file, head), options, value_labels)
-    except (ImportError, MemoryError, OptionError, Warning):
+        yield
+    except (ImportError, MemoryError, OptionError, PermissionError, ScratchError, Warning):
         raise
     except SAEError as error:
-        raise DataError(f"Cannot read {file.name!r}. {error}") from None
+        raise DataError(f"Cannot read {what}. {error}{_if_options(str(error), advice)}") from None
     except Exception as error:
         # Each library has its own errors for a damaged file.
         raise DataError(
-            f"Cannot read {file.name!r} ({type(error).__name__}: {error}). It may be damaged or "
-            "cut short, or need encoding=. Save it again, as CSV if need be."
+            f"Cannot read {what} ({type(error).__name__}: {error}). It may be damaged or cut "
+            f"short, or need encoding=. Save it again, as CSV if need be.{advice}"
         ) from error
 
 
-def _format_of(file: Path, head: bytes) -> str:
-    """Trust the content before the name: many an ".xls" export is really text."""
-    marked = (kind for signature, kind in _SIGNATURES.items() if head.startswith(signature))
-    kind = next(marked, _SUFFIXES.get(file.suffix.lower(), "text"))
-    if kind == "zip":
-        with zipfile.ZipFile(file) as archive:
-            members = archive.namelist()
-        if "xl/workbook.xml" in members:
-            return "xlsx"
-        if not {"xl/workbook.bin", "content.xml"} & set(members):
-            return "text"
-    if kind in ("zip", "xls"):
-        raise DataError(
-            "It is an .xls, .xlsb, .ods or password-protected workbook. Save it as plain .xlsx."
-        )
-    return kind
-
-
-def _unpacked(file: Path) -> bytes:
-    raw = file.read_bytes()
-    if not raw.startswith(b"PK\x03\x04"):
-        return _UNPACK.get(file.suffix.lower(), bytes)(raw)
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
-        if len(members) != 1:
-            raise DataError(f"It is an archive of {first_few(members)}. Unpack it, and read one.")
-        return archive.read(members[0])
+def _if_options(message: str, advice: str) -> str:
+    return advice if any(f"{option}=" in message for option in _OPTIONS) else ""
 
 
 def _listed(values: Any) -> list[str]:
@@ -180,36 +164,96 @@ def _listed(values: Any) -> list[str]:
     return [str(value) for value in (values if pd.api.types.is_list_like(values) else [values])]
 
 
-def _read(file: Path, kind: str, options: dict[str, Any], value_labels: bool) -> pd.DataFrame:
-    title, accepted = _FORMATS[kind]
-    if unused := [
-        key for key, value in options.items() if value is not None and key not in accepted
-    ]:
-        raise OptionError(f"{title} files take no {first_few(unused)}. Leave that out.")
-    if kind in ("parquet", "feather"):
+def _open(source: Source, options: dict[str, Any], value_labels: bool, notes: list[str]) -> Any:
+    """Return the cells of text or of a workbook, or for other formats the finished table."""
+    kind, encoding = source.kind, options["encoding"]
+    if kind in ("text", "workbook"):
+        return _open_cells(source, {**options, "na_values": _listed(options["na_values"])}, notes)
+    if kind in ("gal", "gwt"):
+        raw = source.read_bytes()
+        text = b"".join(as_utf8([raw], find_encoding(iter([raw]), encoding, notes))).decode()
+        return read_links(text, kind.upper(), notes)
+    with source.on_disk() as file:
+        if kind == "r":
+            return read_r(file, options["name"], encoding, value_labels, notes)
+        if kind not in ("parquet", "feather"):
+            return read_labelled(file, kind, encoding, value_labels, notes)
         require("pyarrow", "io")
+        if file.is_dir():
+            return ParquetTable(file).read()
         return pd.read_parquet(file) if kind == "parquet" else pd.read_feather(file)
-    if kind == "r":
-        return read_r(file, options["name"], options["encoding"], value_labels)
-    if kind not in ("text", "xlsx"):
-        return read_labelled(file, kind, options["encoding"], value_labels)
-    skiprows, sep = options["skiprows"], options["sep"]
-    if kind == "xlsx":
-        grid = read_sheet(file.read_bytes(), options["sheet"], skiprows or 0)
-    else:
-        grid, sep = split_text(decode(_unpacked(file), options["encoding"]), sep, skiprows or 0)
-    names, body = find_table(
-        grid,
-        sep=sep,
-        find_header=skiprows is None,
+
+
+def _open_cells(source: Source, options: dict[str, Any], notes: list[str]) -> CellTable:
+    missing, as_text = options["na_values"], _listed(options["as_text"])
+    if source.kind == "text":
+        text = DelimitedText(source.open, options, notes)
+        rules = Rules(text.sep, options["decimal"], missing)
+        return CellTable(text.outline, text.blocks, rules, as_text)
+    outline = Outline(
+        read_sheet(source.read_bytes(), options["sheet"], options["skiprows"] or 0, notes),
+        notes,
+        is_whole=True,
+        sep=None,
+        find_header=options["skiprows"] is None,
         skipfooter=options["skipfooter"],
         names=options["names"],
     )
-    return read_columns(
-        names,
-        body,
-        sep=sep,
-        decimal=options["decimal"],
-        as_text=_listed(options["as_text"]),
-        na_values=_listed(options["na_values"]),
+    return CellTable(
+        outline,
+        lambda wanted: iter([pieces_of(outline.head, wanted, missing)]),
+        Rules(None, options["decimal"], missing),
+        as_text,
+        stored_as_text(outline.head),
     )
+
+
+class FileTable:
+    """The file or folder given as ``argument``, read in batches as `read_table` would read it."""
+
+    _ADVICE = " Such options belong to sae.read_table, whose result you can pass instead."
+
+    def __init__(self, file: Path, argument: str) -> None:
+        self._about = f"`{argument}` from {str(file)!r}"
+        self._notes: list[str] = []
+        with _explained(self._about, self._ADVICE):
+            self._source = find_source(file, None, self._notes)
+            self._table: Any = self._load()
+            is_whole = isinstance(self._table, pd.DataFrame)
+            self.names: list[Any] = list(self._table.columns if is_whole else self._table.names)
+        # The formats that are not streamed are too large to keep after use.
+        self._is_kept = self._source.kind == "text" or isinstance(self._table, ParquetTable)
+
+    def _load(self) -> Any:
+        if self._source.kind in ("gal", "gwt"):
+            raise DataError("It lists neighbours. Give a table with one row for each unit.")
+        if self._source.kind == "parquet" and self._source.wrapping is None:
+            return ParquetTable(self._source.file)
+        table = _open(self._source, dict.fromkeys(_OPTIONS), True, self._notes)
+        if isinstance(table, pd.DataFrame):
+            return table.reset_index([name for name in table.index.names if name is not None])
+        return table
+
+    def batches(
+        self, names: Sequence[Any], text: Collection[Any], n_rows: int
+    ) -> Iterator[pd.DataFrame]:
+        """Yield the columns ``names``. Those in ``text`` hold labels, whatever they look like."""
+        with _explained(self._about, self._ADVICE):
+            table = self._load() if self._table is None else self._table
+            self._table = table if self._is_kept else None
+            notes = self._notes
+            if isinstance(table, ParquetTable):
+                frames = table.batches(names, text, n_rows)
+            elif isinstance(table, CellTable):
+                frames = table.batches(names, text)
+                notes = table.notes
+            else:
+                frames = iter([table[list(names)]])
+            for note in dict.fromkeys(notes):
+                if not note.startswith("Column ") or note.startswith(_about_each(names)):
+                    warn(f"In {self._about}: {note}{_if_options(note, self._ADVICE)}", DataWarning)
+            yield from frames
+
+
+def _about_each(names: Sequence[Any]) -> tuple[str, ...]:
+    return tuple(f"Column {name!r} " for name in names)
