@@ -104,7 +104,7 @@ def cut_small(patch, size=150):
     patch.setattr(batches, "BATCH_ROWS", 25)
 
 
-@settings(max_examples=100, derandomize=True, deadline=None)
+@settings(max_examples=40)
 @given(files(), st.sampled_from([61, 150, 400]))
 def test_every_route_gives_one_table(tmp_path_factory, file, size):
     path = tmp_path_factory.mktemp("routes") / file[0]

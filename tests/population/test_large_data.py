@@ -161,9 +161,9 @@ def test_bad_files_are_refused(res, tmp_path):
     refused(tmp_path / "absent.csv", "no such file or folder")
     refused(tmp_path, "holds no files")
     for name, message in (
-        ("a.xlsx", "read_table"),
+        ("a.dta", "damaged"),
         ("a.parquet", "as Parquet"),
-        ("a.csv", "as CSV"),
+        ("a.csv", "not valid utf-16"),
     ):
         (tmp_path / name).write_bytes(b"\xff\xfe\x00 not a table")
         refused(tmp_path / name, message)
@@ -173,5 +173,5 @@ def test_bad_files_are_refused(res, tmp_path):
         gap = CENSUS.assign(x=CENSUS["x"].mask(CENSUS.index == 200))
         refused(write(gap, kind, tmp_path), "missing in rows 200")
     (tmp_path / "a.csv").write_text("area,x,g\n000,1,5,a\n")
-    refused(tmp_path / "a.csv", "Expected 3 columns")
+    refused(tmp_path / "a.csv", "has 3 cells, but line 2")
     refused(write(CENSUS, "csv", tmp_path), "must name a column", pop_weights=CENSUS["persons"])

@@ -25,10 +25,9 @@ from saeformula.inputs.files.cells import (
     Piece,
     Reading,
 )
+from saeformula.inputs.files.encoding import count_lines
 from saeformula.inputs.files.grid import Outline
 from saeformula.numerics.arrays import Array
-
-_DIGITS = b"0123456789"
 
 
 def _has_regular_quotes(data: bytes, sep: str) -> bool:
@@ -42,10 +41,8 @@ def _has_regular_quotes(data: bytes, sep: str) -> bool:
     return len(before) == len(after) and bool(is_edge[before].all() and is_edge[after].all())
 
 
-def split_block(
-    data: bytes, lines: range, sep: str, outline: Outline, wanted: Sequence[int]
-) -> list[Any] | None:
-    """Return the ``wanted`` columns, or None unless each of the ``lines`` is a full row of data."""
+def split_block(data: bytes, sep: str, outline: Outline, wanted: Sequence[int]) -> list[Any] | None:
+    """Return the ``wanted`` columns, or None unless each line is a full row of data."""
     width, places = outline.usual_length, outline.places
     if width is None or not sep.isascii() or (b'"' in data and not _has_regular_quotes(data, sep)):
         return None
@@ -61,7 +58,7 @@ def split_block(
                 block_size=len(data) + 1,
                 use_threads=False,
             ),
-            csv.ParseOptions(delimiter=sep),
+            csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
             csv.ConvertOptions(
                 include_columns=names,
                 column_types=dict.fromkeys(names, pa.string()),
@@ -70,13 +67,18 @@ def split_block(
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != len(lines) or table[0].num_chunks != 1:
+    if table[0].num_chunks != 1 or (b'"' in data and table.num_rows != count_lines(data)):
         return None
     columns = {int(name): _trimmed(table[name].chunk(0)) for name in names}
-    filled = {k: np.diff(_offsets(column)) > 0 for k, column in columns.items()}
-    if any(filled[k].any() for k in outside) or not np.any(list(filled.values()), axis=0).all():
+    if any(len(_content(columns[k])) for k in outside):
         return None
-    if pc.any(pc.equal(columns[key], outline.header[outline.key])).as_py():
+    empty = np.ones(table.num_rows, dtype=bool)
+    for offsets in map(_offsets, columns.values()):
+        empty &= offsets[1:] == offsets[:-1]
+    if empty.any():
+        return None
+    name = outline.header[outline.key]
+    if name.encode() in _content(columns[key]).tobytes() and name in _flags(columns[key].unique()):
         return None
     return [columns[places[k]] for k in wanted]
 
@@ -85,15 +87,31 @@ def _offsets(cells: Any) -> Array:
     return np.frombuffer(cells.buffers()[1], dtype=np.int32)[: len(cells) + 1]
 
 
-def _content(cells: Any) -> bytes:
+def _content(cells: Any) -> Array:
     size = int(_offsets(cells)[-1])
-    return cells.buffers()[2][:size].to_pybytes() if size else b""
+    return np.frombuffer(cells.buffers()[2] if size else b"", dtype=np.uint8)[:size]
 
 
 def _trimmed(cells: Any) -> Any:
     # As signed bytes, every kind of space is at most a blank.
-    signs = np.frombuffer(_content(cells), dtype=np.int8)
-    return pc.utf8_trim_whitespace(cells) if signs.min(initial=127) <= ord(" ") else cells
+    lowest = _content(cells).view(np.int8).min(initial=127)
+    return pc.utf8_trim_whitespace(cells) if lowest <= ord(" ") else cells
+
+
+def _strings(offsets: Array, content: Array) -> Any:
+    return pa.StringArray.from_buffers(len(offsets) - 1, *map(pa.py_buffer, (offsets, content)))
+
+
+def _among(cells: Any, words: Collection[str]) -> Array:
+    """Flag the cells that are empty or among ``words``. The first byte rules out most."""
+    offsets, content = _offsets(cells), _content(cells)
+    found, is_start = offsets[1:] == offsets[:-1], np.zeros(256, dtype=bool)
+    is_start[[word.encode()[0] for word in words if word]] = True
+    if len(content):
+        rows = np.flatnonzero(is_start.take(content.take(offsets[:-1], mode="clip")))
+        if len(rows):
+            found[rows] |= _flags(pc.is_in(cells.take(rows), pa.array(list(words), pa.string())))
+    return found
 
 
 def _flags(values: Any) -> Array:
@@ -104,51 +122,70 @@ class _PlainNumbers:
     """Cells that are missing or hold bare numbers with one decimal mark. Others raise an error."""
 
     def __init__(self, cells: Any, missing: Collection[str]) -> None:
-        self.rows: Array | None = None
-        data = _content(cells)
-        signs = data.translate(None, _DIGITS)
-        shortest = np.diff(_offsets(cells)).min()
-        if missing or shortest < 1 + (b"." in signs) or signs.translate(None, b"-+.,eE"):
-            present = pc.invert(pc.is_in(cells, pa.array([*MISSING_NUMBER, *missing])))
-            self.rows, cells = np.flatnonzero(_flags(present)), cells.filter(present)
-            data = _content(cells)
-            signs = data.translate(None, _DIGITS)
-        self.cells, self.mark = cells, next((m for m in GROUP if m.encode() in signs), None)
-        self.has_exponent = b"e" in signs or b"E" in signs
-        if not data or signs.translate(None, b"-+eE" + (self.mark or "").encode()):
+        self.present: Array | None = None
+        self._look(cells)
+        may_be_dot = self.mark == "." and self.lengths.min() == 1
+        if missing or may_be_dot or self.has_words:
+            if (absent := _among(cells, [*MISSING_NUMBER, *missing])).any():
+                self.present = ~absent
+                self._look(cells.filter(self.present))
+        elif not self.lengths.all():
+            # Empty cells take no room, so the others can stay where they are.
+            self.present = self.lengths > 0
+            offsets = np.append(self.starts[self.present], np.int32(len(self.bytes)))
+            self._look(_strings(offsets, self.bytes))
+        cells = self.cells
+        if self.has_words or not len(cells):
             raise ValueError("not plain")
-        if b"E" in signs and data.count(b"E") != data.count(b"E-") + data.count(b"E+"):
+        capitals = self.letters[self.bytes[self.letters] == ord("E")]
+        if (self.bytes.take(capitals + 1, mode="clip") >= ord("0")).any():
             raise ValueError("perhaps a code such as 12E3")
-        self.starts, self.lengths = _offsets(cells)[:-1], np.diff(_offsets(cells))
-        self.bytes = np.frombuffer(data, dtype=np.uint8)
-        zeros = self.starts[(self.bytes[self.starts] == ord("0")) & (self.lengths > 1)]
-        if (self.bytes[zeros + 1] >= ord("0")).any():
+        self.first, second = (
+            self.bytes.take(self.starts),
+            self.bytes.take(self.starts + 1, mode="clip"),
+        )
+        if ((self.first == ord("0")) & (second >= ord("0")) & (self.lengths > 1)).any():
             raise ValueError("perhaps a code with a leading zero")
         if self.mark == ",":
-            pointed = pa.py_buffer(data.replace(b",", b"."))
-            cells = pa.StringArray.from_buffers(len(cells), cells.buffers()[1], pointed)
-        kind = pa.float64() if self.mark or self.has_exponent else pa.int64()
-        # A copy, so that Arrow's pool can use its memory for the next block.
-        self.values = cells.cast(kind).to_numpy().copy()
+            shift = (self.bytes == ord(",")) * np.uint8(ord(".") - ord(","))
+            cells = _strings(_offsets(cells), self.bytes + shift)
+        kind = pa.float64() if self.mark or len(self.letters) else pa.int64()
+        # This refuses any other sign, and signs out of place.
+        self.values = cells.cast(kind).to_numpy()
 
-    def witnesses(self, evidence: Evidence, n_rows: int) -> list[int]:
+    def _look(self, cells: Any) -> None:
+        self.cells, self.bytes, offsets = cells, _content(cells), _offsets(cells)
+        self.starts, self.lengths = offsets[:-1], offsets[1:] - offsets[:-1]
+        has_letters = self.bytes.max(initial=0) > ord("9")
+        self.letters = np.flatnonzero(has_letters and self.bytes > ord("9"))
+        self.has_words = bool(self.bytes[self.letters].tobytes().strip(b"eE"))
+        self.mark = next((mark for mark in GROUP if (self.bytes == ord(mark)).any()), None)
+
+    @property
+    def is_small_whole(self) -> bool:
+        """Whether all are whole numbers that a float holds exactly."""
+        return self.values.dtype.kind == "i" and self.lengths.max() < 16
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether any has a sign."""
+        return bool(self.first.min() < ord("0"))
+
+    def witnesses(self, evidence: Evidence) -> list[int]:
         """Return rows that between them have every trait that any row has."""
-        signed = self.bytes[self.starts] < ord("0")
-        kinds = [self.lengths == self.lengths.max(), signed]
+        signed = self.first < ord("0")
+        kinds = [self.lengths, signed]
         power = np.zeros(len(signed), dtype=bool)
-        if self.has_exponent:
-            letters = np.flatnonzero(self.bytes > ord("9"))
-            power[np.searchsorted(self.starts, letters, side="right") - 1] = True
+        power[np.searchsorted(self.starts, self.letters, side="right") - 1] = True
         if self.mark and f"not {GROUP[self.mark]}" not in evidence:
             at = _flags(pc.find_substring(self.cells, self.mark))
-            lead = self.bytes[self.starts + signed]
+            lead = self.bytes.take(self.starts + signed)
             grouped = (self.lengths - at == 4) & (at - signed <= 3) & (lead > ord("0")) & ~power
             kinds += [at >= 0, (at >= 0) & ~grouped]
         found = [int(flags.argmax()) for flags in (*kinds, power)]
-        if self.rows is None:
-            return sorted(set(found))
-        gaps = np.setdiff1d(np.arange(min(n_rows, len(self.rows) + 1)), self.rows)[:1]
-        return sorted({*self.rows[found].tolist(), *gaps.tolist()})
+        if self.present is not None:
+            found = [*np.flatnonzero(self.present)[found].tolist(), int(self.present.argmin())]
+        return sorted(set(found))
 
 
 class ArrowPiece:
@@ -179,25 +216,37 @@ class ArrowPiece:
         if plain is None or (undecided and (plain.mark or "written" not in evidence)):
             self._distinct.show(evidence)
             return
-        rows = plain.witnesses(evidence, len(self._cells))
+        # A column that is known to hold such fractions has nothing more to learn from them.
+        if plain.mark and all(
+            t in evidence for t in (plain.mark, f"not {GROUP[plain.mark]}", "not %")
+        ):
+            return
+        if plain.is_small_whole and "not %" in evidence and not evidence.dates:
+            traits = ["gap"] * (plain.present is not None) + [
+                "not digits and dots"
+            ] * plain.is_signed
+            if all(trait in evidence for trait in [*traits, "not truth"]):
+                return
+        rows = plain.witnesses(evidence)
         lines = [self._lines[row] for row in rows]
         Piece.of(_flags(self._cells.take(rows)), lines, self._missing).show(evidence)
 
     def read(self, reading: Reading) -> pd.Series:
         """Return the value of every row."""
         if reading.kind == "text" and (not reading.marks or self._is_digits()):
-            data = _content(self._cells)
+            data = _content(self._cells).tobytes()
             if b'="' not in data and (data.isascii() or not DECOMPOSED.search(data.decode())):
-                absent = pc.is_in(self._cells, pa.array(["", *reading.missing]))
-                return pc.if_else(absent, None, self._cells).to_pandas().astype(TEXT_DTYPE)
+                absent = _among(self._cells, reading.missing)
+                cells = pc.if_else(absent, None, self._cells) if absent.any() else self._cells
+                return pd.Series(cells.to_pandas(), dtype=TEXT_DTYPE, copy=False)
         plain = self._plain if reading.kind in ("int", "float") else None
         if plain is None or plain.mark not in (None, reading.form):
             return self._distinct.read(reading)
-        if plain.rows is None or len(plain.rows) == len(self._cells):
+        if plain.present is None:
             return pd.Series(plain.values, dtype=f"{reading.kind}64", copy=False)
         values = np.full(len(self._cells), np.nan)
-        values[plain.rows] = plain.values
+        values[plain.present] = plain.values
         return pd.Series(values, copy=False)
 
     def _is_digits(self) -> bool:
-        return not self._missing and _content(self._cells).isdigit()
+        return not self._missing and _content(self._cells).tobytes().isdigit()

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from saeformula.errors import DataError, first_few
@@ -112,7 +113,7 @@ class CellTable:
         that is read a second time.
         """
         found = {name: Evidence() for name in self._positions}
-        parts: dict[str, list[pd.Series]] = {name: [] for name in found}
+        parts = {name: _Pile() for name in found}
         guesses: dict[str, set[Reading | None]] = {name: set() for name in found}
         for pieces in self._blocks(list(self._positions.values())):
             for piece, evidence in zip(pieces, found.values(), strict=True):
@@ -127,12 +128,34 @@ class CellTable:
         self._evidence |= {self._positions[name]: evidence for name, evidence in found.items()}
         readings = {name: self._reading(name) for name in found}
         again = {n: r for n, r in readings.items() if not all(_agree(g, r) for g in guesses[n])}
-        parts |= {name: [] for name in again}
+        parts |= {name: _Pile() for name in again}
         for columns in self._frames(again) if again else ():
             for name, column in columns.items():
                 parts[name].append(column)
-        whole = {name: pd.concat(parts.pop(name), ignore_index=True) for name in found}
+        whole = {name: parts.pop(name).column() for name in found}
         return pd.DataFrame(whole, copy=len(whole) > _MOST_SEPARATE)
+
+
+class _Pile:
+    """The parts of a column. Numbers grow in place, as joining them would take twice the memory."""
+
+    def __init__(self) -> None:
+        self._others: list[pd.Series] = []
+        self._numbers, self._dtype = bytearray(), np.dtype(np.int64)
+
+    def append(self, part: pd.Series) -> None:
+        if part.dtype.kind not in "if":
+            self._others.append(part)
+            return
+        if part.dtype.kind == "f" and self._dtype.kind == "i":
+            self._numbers = bytearray(np.frombuffer(self._numbers, self._dtype).astype(float).data)
+            self._dtype = np.dtype(float)
+        self._numbers += part.to_numpy(self._dtype).data
+
+    def column(self) -> pd.Series:
+        if self._others:
+            return pd.concat(self._others, ignore_index=True)
+        return pd.Series(np.frombuffer(self._numbers, self._dtype), copy=False)
 
 
 def _agree(guess: Reading | None, final: Reading) -> bool:

@@ -15,10 +15,10 @@ import numpy as np
 
 from saeformula.errors import DataError, OptionError
 from saeformula.inputs.files.cells import Piece
-from saeformula.inputs.files.encoding import as_utf8, count_lines, find_encoding
+from saeformula.inputs.files.encoding import Decoder, count_lines
 from saeformula.inputs.files.grid import Grid, Outline, refuse_sparse
 
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 2**22
 # Enough to tell UTF-16 that has no byte-order mark.
 FIRST_BYTES = 2**12
 # Titles and notes are sought in the first and last lines, which are read cell by cell.
@@ -41,7 +41,7 @@ class DelimitedText:
     ) -> None:
         self._opener, self._missing = opener, options["na_values"]
         self._skiprows, self._skipfooter = options["skiprows"] or 0, options["skipfooter"] or 0
-        self._encoding = find_encoding(self._chunks(), options["encoding"], notes)
+        self._text = Decoder(self._chunks, options["encoding"], notes)
         data, is_whole = next(self._parts())
         stream, self.sep, skipped = _open_start(data.decode(), options["sep"], self._skiprows)
         start, self._unfinished = _read_grid(stream, self.sep, skipped, is_last=is_whole)
@@ -64,10 +64,14 @@ class DelimitedText:
 
     def _parts(self) -> Iterator[tuple[bytes, bool]]:
         """Yield the text in whole lines, and whether each part is the last."""
-        held, is_first = b"", True
-        for data in as_utf8(self._chunks(), self._encoding):
+        held, is_first, n_last = b"", True, EDGE_LINES + 10 * self._skipfooter
+        for data in self._text:
+            if not is_first and (end := _before_last_rows(data, n_last)):
+                yield b"".join([held, memoryview(data)[:end]]), False
+                held = data[end:]
+                continue
             held += data
-            end = _before_last_rows(held, EDGE_LINES + 10 * self._skipfooter)
+            end = _before_last_rows(held, n_last)
             if is_first:
                 start = _after_first_lines(held, self._skiprows + EDGE_LINES)
                 if start >= end:
@@ -88,17 +92,20 @@ class DelimitedText:
         arrow, unfinished, line = _fast_parser(), self._unfinished, self._next_line
         for part, is_last in islice(self._parts(), 1, None):
             data, unfinished = unfinished + part, b""
-            lines, columns = range(line, line + count_lines(data)), None
-            if arrow and not is_last:
-                columns = arrow.split_block(data, lines, self.sep, self.outline, wanted)
-            if columns is not None:
+            if (
+                arrow
+                and not is_last
+                and (columns := arrow.split_block(data, self.sep, self.outline, wanted))
+            ):
+                lines = range(line, line + len(columns[0]))
+                line = lines.stop
                 yield [arrow.ArrowPiece(cells, lines, self._missing) for cells in columns]
-            else:
-                stream = io.StringIO(data.decode())
-                grid, unfinished = _read_grid(stream, self.sep, line - 1, is_last=is_last)
-                if len(body := self.outline.rows(grid, is_last=is_last)):
-                    yield pieces_of(body, wanted, self._missing)
-            line = lines.stop - count_lines(unfinished)
+                continue
+            stream = io.StringIO(data.decode())
+            grid, unfinished = _read_grid(stream, self.sep, line - 1, is_last=is_last)
+            if len(body := self.outline.rows(grid, is_last=is_last)):
+                yield pieces_of(body, wanted, self._missing)
+            line += count_lines(data) - count_lines(unfinished)
 
 
 def pieces_of(body: Grid, wanted: Sequence[int], missing: Collection[str]) -> list[Any]:

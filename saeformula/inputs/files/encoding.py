@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -35,20 +35,69 @@ _WIDE = r"[^\x00-\x7f\uff61-\uff9f]"
 _SAMPLE_LINES = 2_000
 
 
-def find_encoding(chunks: Iterator[bytes], encoding: str | None, notes: list[str]) -> str:
-    """Go by ``encoding``, a byte-order mark or UTF-8; failing those, guess and say so."""
-    first = next(chunks, b"")
-    if encoding := encoding or _marked_encoding(first):
-        try:
-            b"a".decode(encoding, "ignore")
-        except LookupError:
-            raise OptionError(
-                f"encoding={encoding!r} is unknown. Use a name such as 'utf-8', 'cp1252' or "
-                "'cp932'."
-            ) from None
-        return _superset(encoding)
-    lines = list(islice(_telling_lines(chain([first], chunks)), _SAMPLE_LINES))
-    return "utf-8" if _is_mostly_utf8(b"\n".join(lines)) else _guess_legacy(lines, notes)
+class Decoder:
+    """Goes by ``encoding``, a byte-order mark or UTF-8; failing those, guesses and says so.
+
+    ``chunks`` yields the file's bytes anew at each call. Nothing is guessed while they are ASCII.
+    """
+
+    def __init__(
+        self, chunks: Callable[[], Iterator[bytes]], encoding: str | None, notes: list[str]
+    ) -> None:
+        self._chunks, self._notes = chunks, notes
+        self._encoding = encoding or _marked_encoding(next(chunks(), b""))
+        if self._encoding:
+            try:
+                b"a".decode(self._encoding, "ignore")
+            except LookupError:
+                raise OptionError(
+                    f"encoding={encoding!r} is unknown. Use a name such as 'utf-8', 'cp1252' or "
+                    "'cp932'."
+                ) from None
+        self._keeps_ascii = self._encoding in (None, "utf-8", *_WESTERN)
+
+    def _settled(self) -> str:
+        if self._encoding is None:
+            lines = list(islice(_telling_lines(self._chunks()), _SAMPLE_LINES))
+            is_utf8 = _is_mostly_utf8(b"\n".join(lines))
+            self._encoding = "utf-8" if is_utf8 else _guess_legacy(lines, self._notes)
+        return _superset(self._encoding)
+
+    def _recoded(self) -> Iterator[bytes]:
+        decoder = None
+        for number, chunk in enumerate(chain(self._chunks(), [b""])):
+            is_pending = decoder is not None and decoder.getstate()[0]
+            if self._keeps_ascii and not is_pending and chunk.isascii():
+                yield chunk
+                continue
+            decoder = decoder or codecs.getincrementaldecoder(self._settled())()
+            try:
+                text = decoder.decode(chunk, final=not chunk)
+            except UnicodeDecodeError as error:
+                n_lines = sum(map(count_lines, islice(self._recoded(), number)))
+                line = n_lines + error.object.count(b"\n", 0, error.start) + 1
+                raise DataError(
+                    f"Line {line:,} is not valid {self._settled().removesuffix('-sig')}. Pass the "
+                    "right encoding=, or save the file again as UTF-8 if it mixes two."
+                ) from None
+            yield (text if number else text.lstrip("\ufeff")).encode()
+
+    def __iter__(self) -> Iterator[bytes]:
+        """Yield the text as UTF-8, with every line ended by a line feed alone."""
+        after_return = False
+        for chunk in filter(None, self._recoded()):
+            data = chunk.removeprefix(b"\n") if after_return else chunk
+            after_return = chunk.endswith(b"\r")
+            yield _line_feeds(data) if b"\r" in data else data
+
+
+def _line_feeds(data: bytes) -> bytes:
+    signs = np.frombuffer(data, dtype=np.uint8)
+    returns = np.flatnonzero(signs == ord("\r"))
+    if (signs.take(returns + 1, mode="clip") == ord("\n")).all():
+        # Far quicker than replacing a pair.
+        return data.replace(b"\r", b"")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _telling_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
@@ -59,31 +108,6 @@ def _telling_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
         if end and not (rest.isascii() and chunk.isascii()):
             yield from (line for line in (rest + chunk[:end]).splitlines() if not line.isascii())
         rest = chunk[end:] if end else rest + chunk
-
-
-def as_utf8(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
-    """Yield the text as UTF-8, with every line ended by a line feed alone."""
-    decoder, held, n_lines = codecs.getincrementaldecoder(encoding)(), b"", 0
-    keeps_ascii = encoding in ("utf-8", *_WESTERN)
-    for number, chunk in enumerate(chain(chunks, [b""])):
-        data = chunk
-        if not (keeps_ascii and chunk.isascii() and not decoder.getstate()[0]):
-            try:
-                text = decoder.decode(chunk, final=not chunk)
-            except UnicodeDecodeError as error:
-                line = n_lines + error.object.count(b"\n", 0, error.start) + 1
-                raise DataError(
-                    f"Line {line:,} is not valid {encoding.removesuffix('-sig')}. Pass the right "
-                    "encoding=, or save the file again as UTF-8 if it mixes two."
-                ) from None
-            data = (text if number else text.lstrip("\ufeff")).encode()
-        data, held = held + data, b""
-        if b"\r" in data:
-            if chunk and data.endswith(b"\r"):
-                data, held = data[:-1], b"\r"
-            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        n_lines += count_lines(data)
-        yield data
 
 
 def count_lines(data: bytes) -> int:

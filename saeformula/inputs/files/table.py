@@ -15,7 +15,7 @@ from saeformula.errors import DataError, DataWarning, OptionError, SAEError, fir
 from saeformula.extras import require
 from saeformula.inputs.files.columns import CellTable
 from saeformula.inputs.files.delimited import DelimitedText, pieces_of
-from saeformula.inputs.files.encoding import as_utf8, find_encoding
+from saeformula.inputs.files.encoding import Decoder
 from saeformula.inputs.files.grid import Outline
 from saeformula.inputs.files.packages import read_labelled, read_r
 from saeformula.inputs.files.parquet import ParquetTable
@@ -170,8 +170,7 @@ def _open(source: Source, options: dict[str, Any], value_labels: bool, notes: li
     if kind in ("text", "workbook"):
         return _open_cells(source, {**options, "na_values": _listed(options["na_values"])}, notes)
     if kind in ("gal", "gwt"):
-        raw = source.read_bytes()
-        text = b"".join(as_utf8([raw], find_encoding(iter([raw]), encoding, notes))).decode()
+        text = b"".join(Decoder(lambda: iter([source.read_bytes()]), encoding, notes)).decode()
         return read_links(text, kind.upper(), notes)
     with source.on_disk() as file:
         if kind == "r":
