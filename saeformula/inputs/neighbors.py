@@ -68,7 +68,7 @@ def read_neighbors(neighbors: Any, sample: Sample, levels: pd.Index | None = Non
     matrix, names, lists_islands = as_matrix(neighbors)
     if names is not None:
         areas = sample.areas if levels is None else levels
-        order, others = _by_label(names, areas, lists_islands, sample.level == "unit")
+        order, others = _by_label(names, areas, lists_islands, sample)
     elif levels is None:
         order, others = _by_position(matrix.shape[0], sample), sample.areas[:0]
     else:
@@ -219,14 +219,15 @@ def _by_position(size: int, sample: Sample) -> Array:
 
 
 def _by_label(
-    names: pd.Index, areas: pd.Index, lists_islands: bool, of_units: bool
+    names: pd.Index, areas: pd.Index, lists_islands: bool, sample: Sample
 ) -> tuple[Array, pd.Index]:
     """Return the map's row for each area and then its other rows, and the labels of those."""
     position = labels.match_labels(names, areas, "neighbors")
     rows = np.full(len(areas), -1)
     rows[position[position >= 0]] = np.flatnonzero(position >= 0)
     absent, others = areas[rows < 0], names[position < 0]
-    if len(absent) and (lists_islands or len(others)):
+    dropped = others.isin(sample.listed_areas if sample.listed_areas is not None else [])
+    if len(absent) and (lists_islands or not dropped.all()):
         sides = f"`neighbors` lacks {count(len(absent), 'area')} of the data: "
         sides += labels.with_near_matches(absent, others)
         if len(others):
@@ -244,7 +245,7 @@ def _by_label(
         )
         rows[rows < 0] = len(names) + np.arange(len(absent))
     # A survey of units often misses areas. Its population will show whether they exist.
-    if len(others) and not of_units:
+    if len(others) and sample.level != "unit":
         warn(
             f"The data have no row for {count(len(others), 'area')} of `neighbors`: "
             f"{first_few(others)}. They stay in the map as unsampled areas. Add rows with a "

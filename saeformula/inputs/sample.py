@@ -381,9 +381,9 @@ class _SampleReader:
             else labels.code_areas([_select(self.labels[c], kept) for c in one.columns], sort=True)
             for one in (random.groupings if random else ())
         ]
-        for own, levels in groups:
-            if own is not codes:
-                labels.warn_of_lookalikes(levels)
+        for levels in (levels for own, levels in groups if own is not codes):
+            finest = levels.levels[-1] if isinstance(levels, pd.MultiIndex) else levels
+            labels.warn_of_lookalikes(finest)
         return Sample(
             level=self.level,
             formula=formula,

@@ -38,8 +38,9 @@ def _error_variance(terms: RandomTerms, slopes: Array, centre: Array, rows: Rows
 
 def _by_domain(domain: Array, values: Array, size: int) -> sparse.csr_array:
     """Return the (size, n) matrix that adds ``values`` into their domains; -1 is none."""
-    kept = np.flatnonzero((domain >= 0) & (values != 0))
-    return sparse.csr_array((values[kept], (domain[kept], kept)), shape=(size, len(domain)))
+    kept = (domain >= 0) & (values != 0)
+    entries = values[kept], domain[kept], np.append(0, np.cumsum(kept))
+    return sparse.csc_array(entries, shape=(size, len(domain))).tocsr()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +86,14 @@ class Targets:
 
     def _two_components(self, cluster: Array) -> tuple[float, float]:
         """Return the responses' variance within clusters, and that of clusters within areas."""
-        y, n, area = self.response, np.maximum(np.bincount(cluster), 1), self._own_cells.domain
-        means = np.bincount(cluster, y) / n
-        within = ((y - means[cluster]) ** 2).sum() / max(len(y) - len(np.unique(cluster)), 1)
-        counts = np.maximum(np.bincount(area), 1)
-        between = ((means[cluster] - (np.bincount(area, y) / counts)[area]) ** 2).sum()
-        free = len(y) - (np.bincount(area, n[cluster]) / counts).sum()
-        excess = between - within * (len(np.unique(cluster)) - len(np.unique(area)))
+        y, n = self.response, np.bincount(cluster)
+        sums, area = np.bincount(cluster, y), np.zeros(len(n), dtype=np.intp)
+        area[cluster], means = self._own_cells.domain, sums / np.maximum(n, 1)
+        within = ((y - means[cluster]) ** 2).sum() / max(len(y) - np.count_nonzero(n), 1)
+        counts = np.maximum(np.bincount(area, n), 1)
+        between = n @ (means - (np.bincount(area, sums) / counts)[area]) ** 2
+        free = len(y) - (np.bincount(area, n**2) / counts).sum()
+        excess = between - within * (np.count_nonzero(n) - len(np.unique(area[n > 0])))
         return within, max(excess, 0) / free if free > 1e-9 else 0.0
 
     def _direct(
@@ -99,10 +101,14 @@ class Targets:
     ) -> tuple[sparse.csr_array, Array]:
         """Return the direct estimates' weights on the responses or counts, and their variances."""
         weights = np.ones(len(domain)) if self.weights is None else self.weights
-        matrix = _by_domain(domain, weights, n_domains)
-        totals = matrix @ self.size
-        matrix = sparse.csr_array(sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ matrix)
-        variance = matrix.multiply(matrix) @ (self.size if self.variance is None else self.variance)
+        weights, places = weights * (domain >= 0), np.maximum(domain, 0)
+        totals = np.bincount(places, weights * self.size, n_domains)
+        weights = weights / np.where(totals > 0, totals, 1)[places]
+        own = self.size if self.variance is None else self.variance
+        matrix, variance = (
+            _by_domain(domain, weights, n_domains),
+            np.bincount(places, weights**2 * own, n_domains),
+        )
         if self.variance is None and self.structure.sample.level == "unit":
             inside = self.structure.clusters()
             cluster = self._own_cells.codes[inside[0]] if inside else self._own_cells.domain
