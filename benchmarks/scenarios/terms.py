@@ -11,7 +11,7 @@ from benchmarks.scenarios import Scenario
 
 
 def population(setting):
-    """Return areas of four clusters. Two are sampled, by half, and so the sizes are the setting's."""
+    """Return areas of four clusters. Half of two is sampled, which gives the setting's sizes."""
     sizes = np.repeat(np.maximum(setting.sizes, 2), 4)
     cluster = np.repeat(np.arange(len(sizes)), sizes)
     place = np.arange(len(cluster)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
