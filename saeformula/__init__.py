@@ -46,6 +46,7 @@ if _typing.TYPE_CHECKING:
     from saeformula.selection.search import select
     from saeformula.survey.direct import direct
     from saeformula.survey.indirect import post_stratified, sample_size_dependent
+    from saeformula.survey.smoothing import smooth_variances
 
 __version__ = "0.1.0"
 
@@ -100,6 +101,7 @@ __all__ = [
     "rsae",
     "sample_size_dependent",
     "select",
+    "smooth_variances",
     "spatial_fh",
     "spatiotemporal_fh",
     "transformed_fh",
@@ -125,6 +127,7 @@ _MODULES = {
     "results.results": ["SAEResults"],
     "survey.direct": ["direct"],
     "survey.indirect": ["post_stratified", "sample_size_dependent"],
+    "survey.smoothing": ["smooth_variances"],
     "models.boxcox.model": ["BoxCoxMixed", "boxcox"],
     "models.ebp.model": ["EmpiricalBest", "ebp"],
     "models.hner": ["HeteroscedasticNestedError", "hner"],

@@ -12,8 +12,8 @@ from saeformula.inputs import labels
 from saeformula.numerics.targets import at_positions
 from saeformula.rsae._arguments import Variables, by_domain, column_by_domain
 from saeformula.survey.areas import population_sizes, read_survey
-from saeformula.survey.direct import estimate_means
 from saeformula.survey.indirect import composite, synthetic_means
+from saeformula.survey.simple import estimate_means
 
 
 def _gather(data: Any, y: Any, group: Any, sweight: Any) -> tuple[str, pd.DataFrame, str | None]:

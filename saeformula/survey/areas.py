@@ -18,14 +18,23 @@ from saeformula.population.means import require_population_covers_sample
 from saeformula.survey.plausibility import HAJEK, refuse_shares
 
 
-def read_survey(formula: str, data: Any, weights: Any, missing: str, popsize: Any = None) -> Sample:
+def read_survey(
+    formula: str,
+    data: Any,
+    weights: Any,
+    missing: str,
+    popsize: Any = None,
+    *,
+    covariates: bool = False,
+    **numbers: Any,
+) -> Sample:
     """Read ``"y | area"``. A ``popsize`` that names a column comes under the same row mask."""
-    numbers = {"weights": weights, "popsize": popsize if isinstance(popsize, str) else None}
+    numbers.update(weights=weights, popsize=popsize if isinstance(popsize, str) else None)
     sample = sample_from_formula(formula, data, level="unit", missing=missing, numbers=numbers)
-    if sample.design.columns:
+    if sample.design.columns and not covariates:
         raise FormulaError(
-            "A design-based estimate takes no covariates. Write 'y | area', and join the "
-            "covariates to the result."
+            "This estimate takes no covariates. Write 'y | area', and join the covariates to the "
+            "result; or, for the GREG, give sae.direct a `census` or `means`."
         )
     if weights is not None:
         checks.positive(sample, "weights")

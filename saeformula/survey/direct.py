@@ -1,96 +1,27 @@
-"""Direct estimates of area means, and their design-based variances."""
+"""Direct estimates for areas, and their design-based variances."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace as changed
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, DataWarning, OptionError, choose, count, first_few, warn
+from saeformula.errors import DataError, DataWarning, OptionError, choose, warn
+from saeformula.inputs import frames
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
-from saeformula.numerics.targets import at_positions
-from saeformula.survey.areas import carry_dropped_weights, population_sizes, read_survey
+from saeformula.population.means import which_table
+from saeformula.survey.areas import carry_dropped_weights, read_survey
+from saeformula.survey.design import LONELY, complete_numbers, read_stages
+from saeformula.survey.indicators import Coverage, Estimand
+from saeformula.survey.linearised import Weighted
 from saeformula.survey.plausibility import question_range, question_sizes
-
-
-@dataclass(frozen=True)
-class DirectEstimates:
-    """Means and variances (m,), and each variance per unit of the response's variance."""
-
-    means: Array
-    variances: Array
-    design_factor: Array
-
-
-def estimate_means(
-    sample: Sample, popsize: Any, hajek: bool, replace: bool
-) -> tuple[pd.Index, Array, DirectEstimates]:
-    """Return the areas to report, their positions in the sample, and the sample's estimates."""
-    areas, position, sizes = sample.areas, np.arange(len(sample.areas)), None
-    if popsize is not None:
-        areas, position, all_sizes = population_sizes(sample, popsize)
-        sizes = np.empty(len(sample.areas))
-        sizes[position[position >= 0]] = all_sizes[position >= 0]
-    found = _estimate(sample, sizes, hajek, replace)
-    if popsize is not None:
-        question_sizes(sample, position, all_sizes, hajek)
-        question_range(sample, sample.areas, found.means)
-    return areas, position, found
-
-
-def _estimate(sample: Sample, sizes: Array | None, hajek: bool, replace: bool) -> DirectEstimates:
-    """A variance that needs two units is NaN with one."""
-    y, codes, n = sample.endog, sample.codes, sample.counts
-
-    def total(values: Array) -> Array:
-        return np.bincount(codes, values)
-
-    weights = sample.numbers.get("weights")
-    if weights is None:
-        hajek, weights = True, np.ones(len(y)) if sizes is None else (sizes / n)[codes]
-    divisor = total(weights) if hajek or sizes is None else sizes
-    shares = weights / divisor[codes]
-    means = total(shares * y)
-    unsampled_part = np.ones(len(y)) if replace or sizes is None else 1 - 1 / weights
-    if (unsampled_part < 0).any():
-        raise DataError(
-            f"{sample.describe('weights')} is below 1 in areas "
-            f"{sample.areas_where(unsampled_part < 0)}, so it is no inverse of an inclusion "
-            "probability. Rescale the weights to sum to the population, or leave out `popsize`."
-        )
-    if sizes is not None:
-        # Weights of 1 claim a full count, and the population size has the last word on that.
-        claimed = (total(unsampled_part) == 0)[codes]
-        unsampled_part = np.where(claimed, (1 - n / sizes)[codes], unsampled_part)
-    small_sample = np.divide(n, n - 1, out=np.full(len(n), np.nan), where=n > 1)
-    if hajek:
-        variances = small_sample * total(unsampled_part * (shares * (y - means[codes])) ** 2)
-    elif replace:
-        variances = small_sample * total((shares * y - (means / n)[codes]) ** 2)
-    else:
-        variances = total(unsampled_part * (shares * y) ** 2)
-    return DirectEstimates(means, variances, total(unsampled_part * shares**2))
-
-
-def _flags(sample: Sample, found: DirectEstimates) -> Array:
-    rounding = 1e-24 * sample.area_means(sample.endog**2)
-    conditions = [found.design_factor == 0, sample.counts == 1, found.variances <= rounding]
-    return np.select(conditions, ["complete", "one unit", "zero variance"], "")
-
-
-def _variance_function(sample: Sample, found: DirectEstimates, flags: Array) -> Array:
-    """Return s² times the design factor, with s² pooled over areas by degrees of freedom."""
-    if not (flags == "").any():
-        raise DataError(
-            "No area has two different values, so there is no variance to smooth with. "
-            "Check that the area column names areas, not units."
-        )
-    usable = (flags == "") | (flags == "zero variance")
-    unit_variances = found.variances[usable] / found.design_factor[usable]
-    return np.average(unit_variances, weights=sample.counts[usable] - 1) * found.design_factor
+from saeformula.survey.replicates import read_replicates
+from saeformula.survey.simple import simple_table
+from saeformula.survey.stages import SamplingStage, Stages
+from saeformula.survey.variances import DesignVariances
 
 
 def direct(
@@ -103,71 +34,213 @@ def direct(
     replace: bool = False,
     smooth: bool | str = False,
     missing: str = "drop",
+    strata: Any = None,
+    cluster: Any = None,
+    fpc: Any = None,
+    lonely: str = "raise",
+    replicates: Any = None,
+    replicate_type: str | None = None,
+    rho: float | None = None,
+    scale: Any = None,
+    indicator: str | float = "mean",
+    threshold: Any = None,
+    denominator: Any = None,
+    census: Any = None,
+    means: Any = None,
 ) -> pd.DataFrame:
-    """Estimate each area's mean from its own units, ready for `fh`.
+    """Estimate each area's mean, or another indicator, from its own units, ready for `fh`.
 
-    Without weights it is the sample mean, with variance (1 − n/N)s²/n. The Horvitz-Thompson mean
-    Σwy/N has variance Σw(w − 1)y²/N². The Hájek mean Σwy/Σw has the same form in y less the mean,
-    times n/(n − 1). Rao and Molina (2015), chapter 2. Clusters and strata are not allowed for.
+    Under a design, the variance is Σ(1 − f)·n/(n − 1)·Σ(t − t̄)² over the strata, with t the
+    clusters' totals of the linearised values, or comes from replicate weights (Särndal, Swensson
+    and Wretman 1992). For a mean with no design, each area is a sample of its own (Rao and
+    Molina 2015, chapter 2).
 
     Parameters
     ----------
     formula : str
-        ``"y | area"``.
+        ``"y | area"``, or ``"y ~ x | area"`` for the GREG.
     data : table
-        The sampled units.
+        All the sampled units. Do not subset it: set the response to NaN outside a subpopulation.
     weights : str, array or Series, optional
-        Survey weights.
+        Survey weights. Without them, ``fpc`` or ``popsize`` implies them.
     popsize : Series, dict or str, optional
-        The population size by area, or a column of ``data``. Its unsampled areas get a row.
-        Without it no finite-population correction is made.
+        The population size by area, or a column of ``data`` (or of ``means``). Its unsampled
+        areas get a row. With no design, it brings the finite-population correction.
     method : {"horvitz-thompson", "hajek"}, optional
-        With weights. The first is the default given ``popsize``, which it needs. The second is
-        usually much more precise, and stays within the range of the response.
+        Whether Σwy is divided by ``popsize`` or by Σw. The first is the default only for a mean
+        with ``popsize`` and no design. The second is usually much more precise.
     replace : bool
         Whether the units were drawn with replacement.
     smooth : bool or "all"
-        Replace the variances of flagged areas, or of all, by a generalised variance function:
-        a pooled unit variance times each area's own design factor, such as (1 − n/N)/n.
+        Replace the ``vardir`` of flagged areas, or of all, by one from variances between and
+        within clusters that are pooled over the areas. Use ``"all"`` before a model.
     missing : {"drop", "raise"}
-        What to do with rows that have missing values. Dropping them warns.
+        What to do with rows that have missing values. Dropping them warns, and keeps their place
+        in the design. A missing stratum, cluster or design weight is an error.
+    strata : str, array or Series, optional
+        The strata of the first stage.
+    cluster, fpc : str, array, Series or a list of them, optional
+        Each stage's clusters, and the number that there were to draw from; first stage first.
+        Clusters are nested in strata. ``fpc`` may have one more stage, which is the rows.
+    lonely : {"raise", "remove", "certainty", "adjust", "average"}
+        The rule for a stratum with one cluster, as in R's survey.
+    replicates : list of str, optional
+        The columns of full replicate weights.
+    replicate_type : {"jk1", "jkn", "brr", "fay", "bootstrap", "sdr"}, optional
+        It sets ``scale``, except for ``jkn``.
+    rho : float, optional
+        Fay's coefficient.
+    scale : float or sequence, optional
+        What multiplies each replicate's squared deviation: R's ``scale`` times ``rscales``.
+    indicator : str or float
+        ``mean``, ``total``, ``ratio``, ``headcount``, ``poverty_gap``, ``poverty_severity``,
+        ``gini``, ``quintile_share``, ``median``, or a quantile's level such as 0.1.
+    threshold : float, str, array or Series, optional
+        The poverty line: a number, a column, or a share of the median. By default ``"60%"``.
+    denominator : str, array or Series, optional
+        The ratio's denominator.
+    census, means : table, optional
+        For the GREG, the population's units or its means by area, as in ``get_prediction``.
 
     Returns
     -------
     DataFrame
-        By area: ``n direct direct_se vardir cv flag``. ``flag`` is empty, ``"one unit"``,
-        ``"zero variance"``, ``"complete"`` or ``"unsampled"``. ``vardir`` is NaN where the
-        variance is of no use to a model.
+        By area: ``n direct direct_se vardir cv flag clusters df deff n_eff``. ``flag`` is empty,
+        ``"one unit"``, ``"one cluster"``, ``"zero variance"``, ``"complete"``, ``"undefined"`` or
+        ``"unsampled"``. ``vardir`` is NaN where the variance is of no use to a model. ``n_eff``
+        is the size of the simple random sample that would have that variance.
     """
     if not isinstance(smooth, bool) and str(smooth).lower() != "all":
         raise OptionError(f"smooth must be False, True or 'all', not {smooth!r}.")
-    choices = ["hajek"] if popsize is None else ["horvitz-thompson", "hajek"]
-    method = choose(method, choices, "method", {"horvitz-thompson": "it needs `popsize`"})
-    sample = read_survey(formula, data, weights, missing, popsize)
-    if method != "hajek":
-        sample = carry_dropped_weights(sample, data, weights)
-    areas, position, found = estimate_means(sample, popsize, method == "hajek", replace)
-    flags = _flags(sample, found)
-    unusable = (flags == "one unit") | (flags == "zero variance")
-    variances = np.where(flags == "complete", 0.0, np.where(unusable, np.nan, found.variances))
-    if smooth:
-        smoothed = _variance_function(sample, found, flags)
-        variances = np.where(unusable | (smooth is not True), smoothed, variances)
-    elif unusable.any():
+    layout = {"strata": strata, "cluster": cluster, "fpc": fpc}
+    declared = any(value is not None for value in (*layout.values(), replicates))
+    lonely, wanted = (
+        choose(lonely, LONELY, "lonely"),
+        Estimand.read(indicator, threshold, denominator),
+    )
+    table, source = which_table(means, None if census is None else popsize, census, None)
+    _refuse_strays(locals())
+    simple = not declared and table is None and wanted.name == "mean"
+    hajek = _is_hajek(method, wanted, popsize is not None or census is not None, simple)
+    frame = frames.as_frame(data)
+    if declared and weights is not None and not _is_by_area(weights, frame):
+        complete_numbers(frame, weights, "weights")
+    own_sizes = popsize if table is None else None
+    sample = read_survey(
+        formula, frame, weights, missing, own_sizes, covariates=table is not None, **wanted.numbers
+    )
+    if simple:
+        sample = sample if hajek else carry_dropped_weights(sample, frame, weights)
+        return simple_table(sample, popsize, hajek, replace, smooth)
+
+    repeated = None
+    if replicates is not None:
+        given = sample.numbers["weights"]
+        repeated = read_replicates(
+            frame, sample.kept, given, replicates, replicate_type, rho, scale
+        )
+    guessed = repeated is not None and cluster is None
+    rule = lonely if repeated is None else "remove"
+    design = read_stages(frame, sample.kept, sample.codes, lonely=rule, **layout)
+    if repeated is not None and guessed:
+        design = _with_clusters(design, repeated.clusters)
+    coverage = Coverage.read(sample, table, source, popsize)
+    units = Weighted(sample.codes, _weights(sample, design, coverage, wanted))
+    if not hajek and table is None and weights is not None and not sample.kept.all():
+        carried = carry_dropped_weights(sample, frame, weights).numbers["weights"]
+        if repeated is not None:
+            repeated = changed(repeated, columns=[c * carried / given for c in repeated.columns])
+        units = Weighted(sample.codes, carried)
+    found = wanted.estimate(sample, units, coverage, hajek)
+    _question(sample, coverage, wanted, hajek, found.estimate)
+    inclusion = None
+    if coverage.sizes is not None and not declared and not replace:
+        inclusion = _inclusion(sample, units.weights)
+    errors = DesignVariances(sample, units, found, design, repeated, inclusion, guessed)
+    smoothed = errors.smoothed() if smooth else None
+    return errors.table.frame(coverage.areas, coverage.position, smooth, smoothed, "smooth='all'")
+
+
+def _refuse_strays(options: dict[str, Any]) -> None:
+    """Refuse an option that the others would leave without effect."""
+    given = {name for name, value in options.items() if value is not None and value is not False}
+    given -= {"lonely"} if options["lonely"] == "raise" else set()
+    for name, needed in [
+        *((name, "replicates") for name in ("replicate_type", "rho", "scale")),
+        ("replicates", "weights"),
+        ("lonely", "strata"),
+    ]:
+        if name in given and needed not in given:
+            raise OptionError(f"`{name}` needs `{needed}`. Give it too, or leave out `{name}`.")
+    for name, other in [("fpc", "replicates"), ("lonely", "replicates"), ("fpc", "replace")]:
+        if {name, other} <= given:
+            raise OptionError(f"`{name}` cannot be combined with `{other}`. Leave one out.")
+    if "table" in given and not options["wanted"].is_linear:
+        raise OptionError(
+            f"`{options['table']}` gives the GREG, which is for a mean or a total. For a "
+            "headcount, write the response as I(income < line)."
+        )
+
+
+def _is_hajek(method: str | None, wanted: Estimand, has_sizes: bool, simple: bool) -> bool:
+    choices, reason = ["hajek", "horvitz-thompson"], "it needs `popsize`"
+    if not wanted.is_linear:
+        choices, reason = ["hajek"], "it is for a mean or a total"
+    elif not has_sizes and wanted.name == "mean":
+        choices = ["hajek"]
+    elif not has_sizes:
+        choices = ["horvitz-thompson"]
+    reasons = {"horvitz-thompson": reason, "hajek": "for a total it needs `popsize`"}
+    chosen = choose(method, choices[::-1] if simple else choices, "method", reasons)
+    return chosen == "hajek" or not has_sizes
+
+
+def _is_by_area(values: Any, frame: pd.DataFrame) -> bool:
+    other_index = isinstance(values, pd.Series) and not values.index.equals(frame.index)
+    return other_index and all(name in frame.columns for name in values.index.names)
+
+
+def _with_clusters(design: Stages, clusters: Array) -> Stages:
+    """Put the rows of a design without clusters into ``clusters``."""
+    first = design.stages[0]
+    return changed(design, stages=[SamplingStage.nested(first.parent[first.unit], clusters)])
+
+
+def _weights(sample: Sample, design: Stages, coverage: Coverage, wanted: Estimand) -> Array:
+    """Return the weights given, or else those that the population counts imply."""
+    if "weights" in sample.numbers:
+        return sample.numbers["weights"]
+    if (probability := design.probability).all():
+        return 1 / probability
+    if probability.any() or design.stages[0].fraction.any():
+        raise DataError("`fpc` lacks a stage, so it does not imply the weights. Give `weights`.")
+    if coverage.sizes is not None:
+        return (coverage.for_sample(coverage.sizes, sample.counts) / sample.counts)[sample.codes]
+    if wanted.name == "total":
+        raise DataError("A total needs `weights`, `fpc` or `popsize`. Give one of them.")
+    return np.ones(len(sample.codes))
+
+
+def _inclusion(sample: Sample, weights: Array) -> Array:
+    if (weights < 1).any():
+        raise DataError(
+            f"{sample.describe('weights')} is below 1 in areas {sample.areas_where(weights < 1)}, "
+            "so it is no inverse of an inclusion probability. Rescale the weights to sum to the "
+            "population, or pass replace=True."
+        )
+    return 1 / weights
+
+
+def _question(
+    sample: Sample, coverage: Coverage, wanted: Estimand, hajek: bool, estimates: Array
+) -> None:
+    if coverage.sizes is not None:
+        question_sizes(sample, coverage.position, coverage.sizes, hajek)
+        if not hajek and wanted.name == "mean" and coverage.means is None:
+            question_range(sample, sample.areas, estimates)
+    elif wanted.name == "total" and not sample.kept.all():
         warn(
-            f"{count(int(unusable.sum()), 'area')} with one unit or a zero variance got no "
-            f"variance: {first_few(sample.areas[unusable])}. A model would drop them; pass "
-            "smooth=True to estimate theirs from the other areas.",
+            "The totals count the dropped rows as zeros. To take them as missing at random, "
+            "give `popsize`.",
             DataWarning,
         )
-    means, variances = (at_positions(v, position, np.nan) for v in (found.means, variances))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        columns = {
-            "n": at_positions(sample.counts, position, 0),
-            "direct": means,
-            "direct_se": np.sqrt(variances),
-            "vardir": np.where(variances > 0, variances, np.nan),
-            "cv": np.sqrt(variances) / np.abs(means),
-            "flag": np.where(position >= 0, flags[position], "unsampled"),
-        }
-    return pd.DataFrame(columns, index=areas)

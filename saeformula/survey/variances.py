@@ -1,0 +1,129 @@
+"""The variances of direct estimates under a declared design, raw and smoothed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from saeformula.errors import DataWarning, first_few, warn
+from saeformula.inputs.sample import Sample
+from saeformula.numerics.arrays import Array
+from saeformula.survey.linearised import Linearised, Weighted
+from saeformula.survey.replicates import ReplicateWeights
+from saeformula.survey.smoothing import two_components
+from saeformula.survey.stages import Stages
+from saeformula.survey.table import AreaTable, unit_variances
+
+
+@dataclass(frozen=True)
+class DesignVariances:
+    """The errors of ``found``, from the ``replicates`` if there are any and else the ``design``.
+
+    Attributes
+    ----------
+    inclusion : (N,), optional
+        The probabilities with which the rows were drawn, if no design says more.
+    guessed : bool
+        Whether the design's clusters were read off the replicate weights.
+    """
+
+    sample: Sample
+    units: Weighted
+    found: Linearised
+    design: Stages
+    replicates: ReplicateWeights | None
+    inclusion: Array | None
+    guessed: bool
+
+    @cached_property
+    def _correction(self) -> Array | float:
+        return 1.0 if self.inclusion is None else np.sqrt(1 - self.inclusion)
+
+    @cached_property
+    def _linear(self) -> Array:
+        """The variances before any `Linearised.finish`."""
+        found, design = self.found, self.design
+        if self.replicates is not None:
+            return self.replicates.variances(found.again)
+        scores = np.nan_to_num(found.scores(self.units)) * self._correction
+        if found.jackknife is not None:
+            return found.jackknife(design, scores) * self.units.means(self._correction**2)
+        if found.shared is None:
+            return design.variances(scores)
+        slope, shared = found.shared[0], found.shared[1] * self._correction
+        pull = design.leverages(shared)
+        cross = 2 * slope * self.units.sums(scores * pull) + slope**2 * (shared @ pull)
+        return np.maximum(design.variances(scores, whole=True) + cross, 0)
+
+    @cached_property
+    def _fractions(self) -> tuple[Array, Array]:
+        """Each row's sampling fraction at the first stage, and over all stages."""
+        if self.inclusion is not None:
+            return self.inclusion, self.inclusion
+        # A weight tells of later stages that `fpc` leaves out.
+        overall = np.minimum(self.design.probability, 1 / self.units.weights)
+        return self.design.stages[0].row_fraction, overall
+
+    def _flags(self, variances: Array) -> Array:
+        found, units = self.found, self.units
+        undefined = ~np.isfinite(found.estimate)
+        if undefined.any():
+            warn(
+                f"The indicator has no value in {first_few(self.sample.areas[undefined])}, where "
+                "the total that it divides by is zero, or a negative income. A model takes those "
+                "areas as unsampled.",
+                DataWarning,
+            )
+        conditions = {
+            "undefined": undefined,
+            "complete": units.sums(self._fractions[1] < 1 - 1e-9) == 0,
+            "one unit": self.sample.counts == 1,
+            "one cluster": self.design.inside_one_cluster,
+            "zero variance": variances == 0,
+        }
+        return np.select(list(conditions.values()), list(conditions), "")
+
+    @cached_property
+    def table(self) -> AreaTable:
+        """The design's own figures."""
+        found, df, variances = self.found, self.design.df, self._linear
+        if self.replicates is not None:
+            df = np.minimum(df, self.replicates.df)
+        spread = found.factor**2 * unit_variances(self.units, found.deviations)
+        size = np.nan_to_num(spread) + (0 if found.finish else found.estimate**2)
+        variances = np.where(variances > 1e-24 * size, variances, 0.0)
+        if found.finish is not None:
+            before, variances = variances, found.finish(variances, df)
+            spread = spread * variances / np.where(before > 0, before, np.nan)
+        variances = np.where(np.isfinite(found.estimate), variances, np.nan)
+        flags, clusters, sizes = self._flags(variances), self.design.clusters, self.units.sizes
+        return AreaTable(self.sample, found.estimate, variances, flags, clusters, df, spread, sizes)
+
+    def smoothed(self) -> tuple[Array, Array]:
+        """Return the smoothed variances, and the variance of one unit behind them, (m,)."""
+        found, units, table = self.found, self.units, self.table
+        spread, share = two_components(found, units, self.design.parts[0], *self._fractions)
+        spread, weights = spread * found.factor**2, (table.flags == "") * (table.clusters - 1.0)
+
+        def pooled_ratio(top: Array, bottom: Array) -> float:
+            used = (weights > 0) & (bottom > 0)
+            return np.average(top[used] / bottom[used], weights=weights[used]) if used.any() else 0
+
+        variances = spread * share
+        if found.level.any():
+            variances = variances + (found.factor * found.level) ** 2 * self._size_variances()
+        if self.guessed and (table.clusters == self.sample.counts).mean() > 0.9:
+            # Calibrated replicates hide the clusters, so only a common design effect is known.
+            variances = variances * max(pooled_ratio(self._linear, variances), 1.0)
+        if found.finish is not None:
+            slope = pooled_ratio(table.variances, self._linear)
+            variances, spread = slope * variances, slope * spread
+        return variances, spread
+
+    def _size_variances(self) -> Array:
+        """Return the relative variances of Σw."""
+        if self.replicates is not None:
+            return self.replicates.variances(self.units.sums) / self.units.sizes**2
+        return self.design.variances(self.units.shares * self._correction)
