@@ -130,7 +130,7 @@ class Stages:
         for depth, (stage, parts) in enumerate(zip(self.stages, self.parts, strict=True)):
             t, n = np.bincount(parts.piece, scores), stage.n[parts.parent]
             mean = np.bincount(parts.group, t) / n
-            squares = np.bincount(parts.group, (t - mean[parts.group]) ** 2)
+            squares: Array = np.bincount(parts.group, (t - mean[parts.group]) ** 2)
             squares += (n - np.bincount(parts.group)) * mean**2
             terms = stage.factor[parts.parent] * squares
             terms += self._uncentred(depth)[parts.parent] * mean**2

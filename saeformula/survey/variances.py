@@ -38,8 +38,8 @@ class DesignVariances:
     guessed: bool
 
     @cached_property
-    def _correction(self) -> Array | float:
-        return 1.0 if self.inclusion is None else np.sqrt(1 - self.inclusion)
+    def _correction(self) -> Array:
+        return np.ones(1) if self.inclusion is None else np.sqrt(1 - self.inclusion)
 
     @cached_property
     def _linear(self) -> Array:

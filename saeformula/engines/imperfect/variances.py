@@ -187,7 +187,8 @@ class NoisyVariancePredictor(RowPredictor):
             far, every = np.full(len(rows), 1.01 * np.sqrt(2 / alpha)), np.arange(len(rows))
             ends = excess(-far, every), excess(far, every)
             bounds[:, part] = find_roots(excess, -far, far, *ends, atol=1e-9).reshape(2, -1)
-        return around(self.estimate, *(self.estimate + bounds * unit), alpha)
+        lower, upper = self.estimate + bounds * unit
+        return around(self.estimate, lower, upper, alpha)
 
     def interval_direct(self, alpha: float, plan: Plan) -> Bounds:
         """Return Student's interval around the direct estimate."""
