@@ -30,15 +30,20 @@ def formula(table):
     return "y ~ " + " + ".join(covariates(table))
 
 
-def serve(functions, read_parquet):
-    """Report the median of up to nine runs after a warm-up, or a first run of over 15 s."""
+def serve(functions, read_parquet, compiles=False):
+    """Report the median of up to nine runs after a warm-up.
+
+    A first run of over five seconds is not repeated, unless the contender ``compiles`` in it.
+    """
     folder = Path(sys.argv[1])
     job = json.loads((folder / "job.json").read_text())
     tables = {path.stem: read_parquet(path) for path in folder.glob("*.parquet")}
     seconds = []
-    while not seconds or (seconds[0] < 15 and len(seconds) < 10 and sum(seconds[1:]) < 1.5):
+    while len(seconds) < 10 and sum(seconds[1:]) < 1.5:
         start = time.perf_counter()
         answer = functions[job["kind"]](**tables, **job["options"])
         seconds.append(time.perf_counter() - start)
+        if seconds[0] > 5 and not compiles:
+            break
     figures = [statistics.median(seconds[1:] or seconds), peak_megabytes(), *map(float, answer)]
     (folder / "answer.txt").write_text("\n".join(map(repr, figures)))

@@ -44,4 +44,4 @@ def ebp(sample, census, shift, line, indicator, draws, replicates):
 
 
 if __name__ == "__main__":
-    serve(globals(), pl.read_parquet)
+    serve(globals(), pl.read_parquet, compiles=True)

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from saeformula.errors import FormulaError, caller_frame
@@ -105,6 +106,12 @@ class ParsedFormula:
 
 def tokenize(text: str) -> list[Token]:
     """Cut ``text`` into tokens, checking its length, its quotes and its brackets."""
+    return list(_tokens(text))
+
+
+# Parsing cuts the same pieces many times, and a simulation parses one formula thousands of times.
+@lru_cache(maxsize=128)
+def _tokens(text: str) -> tuple[Token, ...]:
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters; the limit is {MAX_FORMULA_LENGTH:,}. "
@@ -127,7 +134,7 @@ def tokenize(text: str) -> list[Token]:
                 )
     if awaited:
         raise FormulaError(f"The formula lacks a closing {awaited[-1]!r}. Add it.")
-    return tokens
+    return tuple(tokens)
 
 
 def _join(tokens: Iterable[Token]) -> str:

@@ -106,6 +106,8 @@ def is_text(column: pd.Series) -> bool:
 
 def is_missing(column: pd.Series) -> Array:
     """Flag missing values. Blank text counts as missing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
+        return np.isnan(np.asarray(column.values))
     missing = np.asarray(pd.isna(column.array))
     if is_text(column):
         blanks = [

@@ -31,6 +31,10 @@ def label_key(label: Any) -> Hashable:
 
 def factorize(column: pd.Series, *, sort: bool) -> tuple[Array, pd.Index]:
     """Code a plain column without missing values; whole floats become integer labels."""
+    if column.dtype == np.int64 and len(column):
+        found = _code_integers(np.asarray(column.values), sort)
+        if found is not None:
+            return found[0], pd.Index(found[1], name=column.name)
     codes, uniques = pd.factorize(column)
     values = np.asarray(uniques)
     if values.dtype == object:
@@ -42,6 +46,20 @@ def factorize(column: pd.Series, *, sort: bool) -> tuple[Array, pd.Index]:
         return codes, labels
     order = sort_order(labels)
     return np.argsort(order)[codes], labels[order]
+
+
+def _code_integers(values: Array, sort: bool) -> tuple[Array, Array] | None:
+    """Code numbers that rise, or that lie close together, without hashing them."""
+    if not sort:
+        return (np.arange(len(values)), values.copy()) if (values[1:] > values[:-1]).all() else None
+    low, high = int(values.min()), int(values.max())
+    if high - low > 4 * len(values):
+        return None
+    codes, present = values - low, np.zeros(high - low + 1, dtype=bool)
+    present[codes] = True
+    if not present.all():
+        codes = (np.cumsum(present) - 1).take(codes)
+    return codes, np.flatnonzero(present) + low
 
 
 def sort_order(labels: pd.Index) -> Array:

@@ -356,8 +356,11 @@ class _SampleReader:
             notes += (note,)
         values = response.learn(outcomes)
         require_finite(values, [name], _select(self.frame.index, observed), "data")
-        endog = np.full(len(index), np.nan)
-        endog[observed[kept]] = values[:, 0]
+        if len(values) == len(index):
+            endog = values[:, 0].copy()
+        else:
+            endog = np.full(len(index), np.nan)
+            endog[observed[kept]] = values[:, 0]
 
         columns = {key: _select(column, kept) for key, column in self.covariates.items()}
 

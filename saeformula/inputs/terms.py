@@ -83,6 +83,8 @@ class FormulaTerms:
         found, margins = set(), [set(term) for term in self._factors]
         for term in self._factors:
             found |= {c for c in term if set(term) - {c} not in margins and is_logical(c)}
+            if set() in margins:
+                continue
             is_category = len(term) == 1 and (
                 _FACTOR_CALL.match(term[0]) or holds(term[0], frames.is_text)
             )
@@ -142,7 +144,8 @@ class FormulaTerms:
                 )
         self._check_width(columns)
         matrix = self._evaluate(columns, "data", n_rows)
-        self._template = {name: columns[name].iloc[:1].copy() for name in self.columns}
+        if self._spec is not None:
+            self._template = {name: columns[name].iloc[:1].copy() for name in self.columns}
         self._probes = self._choose_probes(columns, matrix)
         return matrix
 
@@ -221,7 +224,7 @@ class FormulaTerms:
         if plain and not self._levels:
             names = [self._words.columns_in("".join(term)) for term in self._factors]
             self.names = [str(name[0]) if name else "Intercept" for name in names]
-            matrix = np.ones((n_rows, len(names)), order="F")
+            matrix = np.empty((n_rows, len(names)), order="F")
             for position, name in enumerate(names):
                 if name and name[0] in self._outcomes:
                     about = f"Column {name[0]!r}"
@@ -230,6 +233,8 @@ class FormulaTerms:
                 elif name:
                     about = f"Column {name[0]!r} of `{table}`"
                     matrix[:, position] = frames.as_numbers(columns[name[0]], about)
+                else:
+                    matrix[:, position] = 1.0
             return matrix
         matrix, spec = self._materialise(self._spec or self._formula, columns, table, n_rows)
         if self._spec is None:
@@ -301,6 +306,8 @@ class FormulaTerms:
             sources = [supplied.get(f"offset{offset}", supplied.get(offset[1:-1]))]
         first_row = np.zeros(len(means), dtype=int)
         columns = {name: column.iloc[first_row] for name, column in self._template.items()}
+        # Plain numbers keep no template: any will do until their means are read.
+        columns = columns or dict.fromkeys(self.columns, pd.Series(first_row))
         for term, span in zip(self._factors, self._spans(), strict=True):
             lacking = [self.names[position] for position in span if sources[position] is None]
             if not term or not lacking:
