@@ -1,5 +1,6 @@
 """Draw the pictures in docs/assets: ``python examples/pictures.py``."""
 
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -42,7 +43,27 @@ def idea():
     return figure
 
 
+def california():
+    """Map the README's estimates between the survey's own and the truth."""
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1], names)
+    shapes = sae.datasets.load("california_counties")
+    truth = sae.datasets.load("california_schools").groupby("county")["api00"].mean()
+    table = shapes.join(names["res"].summary_frame().assign(truth=truth), on="county")
+
+    figure, axes = plt.subplots(1, 3, figsize=(9, 3.2), layout="constrained")
+    titles = {"direct": "The survey alone", "estimate": "The model", "truth": "The truth"}
+    scale = plt.cm.ScalarMappable(plt.Normalize(540, 800), "viridis")
+    for ax, (column, title) in zip(axes, titles.items(), strict=True):
+        style = {"edgecolor": "white", "linewidth": 0.3, "missing_kwds": {"color": "0.85"}}
+        table.plot(column, ax=ax, cmap=scale.cmap, norm=scale.norm, **style)
+        ax.set_title(title)
+        ax.set_axis_off()
+    figure.colorbar(scale, ax=axes, shrink=0.8, extend="both", label="mean score (grey: none)")
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (idea,):
+    for draw in (idea, california):
         draw().savefig(ROOT / "docs" / "assets" / f"{draw.__name__}.png", dpi=110)
         plt.close("all")
