@@ -141,7 +141,8 @@ class _Pile:
 
     def __init__(self) -> None:
         self._others: list[pd.Series] = []
-        self._numbers, self._dtype = bytearray(), np.dtype(np.int64)
+        self._numbers = bytearray()
+        self._dtype: np.dtype[Any] = np.dtype(np.int64)
 
     def append(self, part: pd.Series) -> None:
         if part.dtype.kind not in "if":

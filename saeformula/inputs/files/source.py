@@ -42,7 +42,7 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 @dataclass(frozen=True)
-class Source:
+class FileSource:
     """A file of format ``kind``. ``wrapping`` is "zip" or "compressed" if it lies inside one."""
 
     file: Path
@@ -72,11 +72,11 @@ class Source:
             scratch.remove_folder(folder)
 
 
-def find_source(file: Path, name: str | None, notes: list[str]) -> Source:
+def find_source(file: Path, name: str | None, notes: list[str]) -> FileSource:
     """Look into ``file``. ``name`` may pick one member of an archive."""
-    if file.is_dir():
-        return Source(file, "parquet", partial(file.open, "rb"))
     opener: Any = partial(file.open, "rb")
+    if file.is_dir():
+        return FileSource(file, "parquet", opener)
     kind, head = _kind_of(opener, file.name)
     unpack = next((how for start, how in _COMPRESSED.items() if head.startswith(start)), None)
     if kind == "zip":
@@ -87,11 +87,11 @@ def find_source(file: Path, name: str | None, notes: list[str]) -> Source:
         opener, inner = partial(unpack, file, "rb"), file.stem if is_named else file.name
         wrapping = "compressed"
     else:
-        return Source(file, kind, opener)
+        return FileSource(file, kind, opener)
     kind = _kind_of(opener, inner)[0]
     if kind == "zip":
         raise DataError("It is an archive inside an archive. Unpack it.")
-    return Source(file, kind, opener, wrapping, inner)
+    return FileSource(file, kind, opener, wrapping, inner)
 
 
 def _kind_of(opener: Callable[[], IO[bytes]], name: str) -> tuple[str, bytes]:

@@ -21,7 +21,7 @@ from saeformula.inputs.files.packages import read_labelled, read_r
 from saeformula.inputs.files.parquet import ParquetTable
 from saeformula.inputs.files.readings import Rules
 from saeformula.inputs.files.scratch import ScratchError
-from saeformula.inputs.files.source import Source, find_source
+from saeformula.inputs.files.source import FileSource, find_source
 from saeformula.inputs.files.weights import read_links
 from saeformula.inputs.files.workbook import read_sheet, stored_as_text
 
@@ -164,7 +164,7 @@ def _listed(values: Any) -> list[str]:
     return [str(value) for value in (values if pd.api.types.is_list_like(values) else [values])]
 
 
-def _open(source: Source, options: dict[str, Any], value_labels: bool, notes: list[str]) -> Any:
+def _open(source: FileSource, options: dict[str, Any], value_labels: bool, notes: list[str]) -> Any:
     """Return the cells of text or of a workbook, or for other formats the finished table."""
     kind, encoding = source.kind, options["encoding"]
     if kind in ("text", "workbook"):
@@ -183,7 +183,7 @@ def _open(source: Source, options: dict[str, Any], value_labels: bool, notes: li
         return pd.read_parquet(file) if kind == "parquet" else pd.read_feather(file)
 
 
-def _open_cells(source: Source, options: dict[str, Any], notes: list[str]) -> CellTable:
+def _open_cells(source: FileSource, options: dict[str, Any], notes: list[str]) -> CellTable:
     missing, as_text = options["na_values"], _listed(options["as_text"])
     if source.kind == "text":
         text = DelimitedText(source.open, options, notes)
