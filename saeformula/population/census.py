@@ -10,17 +10,19 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, DataWarning, count, first_few, warn
+from saeformula.errors import DataError, DataWarning, count, warn
 from saeformula.inputs import frames, labels
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array, group_sums
-from saeformula.numerics.targets import Rows, at_positions
+from saeformula.numerics.targets import Rows, at_positions, inverse_positions
 from saeformula.population import batches, plausibility
 from saeformula.population.cells import Cells, row_keys
-from saeformula.population.linking import Linker, design_keys, merge_alike
+from saeformula.population.domains import place_sample
+from saeformula.population.linking import Linker, design_keys, find_labels, merge_alike
 from saeformula.population.means import locate_areas, require_population_covers_sample
 from saeformula.population.packed import Packed, PackedStore
 from saeformula.population.reducer import (
+    Coded,
     RunningSums,
     Sums,
     UnitReader,
@@ -37,14 +39,16 @@ MOST_NUMBERS_HELD = 2**24
 
 @dataclass(frozen=True)
 class Census:
-    """The population of D domains, whose units lie in M areas.
+    """The population of D domains, whose units lie in M ``places``; given as ``table``.
+
+    A place is an area, or with several random terms a combination of their levels.
 
     Attributes
     ----------
     position : (M,) int
-        Each area's position among the sample's, or -1.
+        The position of each place's area among the sample's, or -1.
     mass, sizes, sole_place : (D,)
-        Each domain's weight and number of units, the observed ones too; and its area, or -1 if
+        Each domain's weight and number of units, the observed ones too; and its place, or -1 if
         it has several.
     store : Store
         The units that are not observed.
@@ -60,7 +64,9 @@ class Census:
         The number of units; ``None`` if they only give the covariates of an endless population.
     """
 
+    table: str | None
     domains: pd.Index
+    places: pd.Index
     position: Array
     mass: Array
     sizes: Array
@@ -85,38 +91,57 @@ class Extra(Protocol):
         """Return them, (rows, k), for a batch of the argument named ``table``."""
 
 
+def unit_design(rows: Rows) -> Array:
+    """Return the offset, the covariates, and the columns of splines and a variance function."""
+    return np.column_stack([rows.offset, _extended(rows, (), None, "").exog])
+
+
 def _extended(rows: Rows, extras: Sequence[Extra], frame: Any, table: str) -> Rows:
-    if not extras:
-        return rows
-    return replace(rows, exog=np.hstack([rows.exog, *(one.values(frame, table) for one in extras)]))
+    more = [rows.slopes] * (rows.slopes is not None) + [one.values(frame, table) for one in extras]
+    return Rows(np.hstack([rows.exog, *more]), rows.offset) if more else rows  # type: ignore[list-item]
 
 
 @dataclass(frozen=True)
 class _Reader(UnitReader):
+    """Gives places for areas, and every number of a unit among its covariates."""
+
     extras: Sequence[Extra] = ()
 
     def read(self, frame: pd.DataFrame) -> Units:
-        units = super().read(frame)
+        units, columns = super().read(frame), tuple(self.design.label_columns)
+        if columns != self.design.area_columns:
+            units = replace(units, area=read_labels(frame, columns, self.table))
         return replace(units, rows=_extended(units.rows, self.extras, frame, self.table))
 
 
 def _order(coefficients: Array, rows: Rows) -> Array:
-    """Give the extra columns coefficients too, so that they break ties."""
-    extra = rows.exog[:, len(coefficients) - 1 :]
+    """Give the other columns coefficients too, so that they break ties."""
+    sizes = np.abs(rows.exog[:, len(coefficients) - 1 :]).max(axis=0)
     return np.append(
-        coefficients,
-        np.sqrt(np.arange(extra.shape[1]) + np.pi) / (np.abs(extra).max(axis=0) + 1e-300),
+        coefficients, np.sqrt(np.arange(len(sizes)) + np.pi) / np.where(sizes, sizes, 1)
     )
+
+
+def own_places(sample: Sample) -> Coded:
+    """Code the sampled units by their places."""
+    columns = tuple(sample.design.label_columns)
+    if columns == sample.design.area_columns or sample.table is None:
+        return sample.codes, sample.areas
+    return labels.code_areas([frames.get_column(sample.table, name) for name in columns], sort=True)
 
 
 def own_census(sample: Sample, coefficients: Array, extras: Sequence[Extra] = ()) -> Census:
     """Return endless populations with the covariates of each area's sampled units."""
     codes, ones, counts = sample.codes, np.ones(len(sample.codes)), sample.counts
-    rows, position = _extended(sample.rows, extras, sample.table, "data"), np.arange(len(counts))
-    cells, order = Cells.of(codes, codes, 1, ones, rows), _order(coefficients, rows)
-    store = MemoryStore([cells], Blocking.create(counts, order))
-    units = codes, ones, cells.design, order, ones < 0
-    return Census(sample.areas, position, counts, counts, position, store, *units, None)
+    rows, (own, places) = _extended(sample.rows, extras, sample.table, "data"), own_places(sample)
+    cells, order = Cells.of(codes, own, 1, ones, rows), _order(coefficients, rows)
+    store, position = (
+        MemoryStore([cells], Blocking.create(counts, order)),
+        np.empty(len(places), int),
+    )
+    position[own] = codes
+    sizes, units = (counts, counts, np.full(len(counts), -1)), (codes, ones, cells.design, order)
+    return Census(None, sample.areas, places, position, *sizes, store, *units, ones < 0, None)
 
 
 @dataclass(frozen=True)
@@ -206,10 +231,8 @@ def read_census(
     """Read ``source`` once. ``table`` is ``"census"`` or ``"nonsample"``."""
     other = tuple(name for one in extras for name in one.columns)
     reader, source = _Reader.open(sample, source, table, pop_weights, by, other)
-    reader, rows = (
-        replace(reader, extras=extras),
-        _extended(sample.rows, extras, sample.table, "data"),
-    )
+    reader, (own_place, sampled_places) = replace(reader, extras=extras), own_places(sample)
+    rows = _extended(sample.rows, extras, sample.table, "data")
     survey = _Survey.read(sample, by, reader.weights)
     if survey.weights is None and table == "nonsample":
         raise DataError(
@@ -219,28 +242,26 @@ def read_census(
     weights = np.ones(len(sample.codes)) if survey.weights is None else survey.weights
     linker, link = None, np.zeros(len(weights), dtype=int)
     if table == "census":
-        places = [sample.codes, sample.codes if survey.domain is None else survey.domain]
+        where = [own_place, own_place if survey.domain is None else survey.domain]
         own = [] if survey.weights is None else [weights]
-        link, keys = pd.factorize(row_keys([*places, *own], design_keys(rows)))
-        linker = Linker(sample.areas, survey.domains, pd.Index(keys), bool(own))
+        link, keys = pd.factorize(row_keys([*where, *own], design_keys(rows)))
+        linker = Linker(sampled_places, survey.domains, pd.Index(keys), bool(own))
     room = np.inf if isinstance(source, pd.DataFrame) else MOST_NUMBERS_HELD
     share = room / source.npartitions if batches.is_dask(source) else room
     pack = room == np.inf and len(source) * (5 + rows.exog.shape[1]) > MOST_NUMBERS_HELD
     tallies = reader.scan(source, partial(_tally, linker, share, pack), progress)
     sums, linked, checksum, pieces = _add_up(tallies, table, link.max() + 1, room)
 
-    (domains, areas), area_size = sums.labels, sums.by(1)[:, 0]
+    (domains, places), (place_area, by_area) = sums.labels, _by_area(sample, sums)
+    areas, area_size = by_area.labels[1], by_area.by(1)[:, 0]
     position = locate_areas(sample, areas, table)
     _question(sample, source, table, pop_weights, position, area_size)
     if table == "census":
         n = at_positions(sample.counts, position)
         require_population_covers_sample(areas, area_size, n, table)
-    unit_area = _inverse(position, len(sample.areas))[sample.codes]
-    # Each area's domain, unless an area lies in several.
-    only = sums.codes[0, np.argsort(sums.codes[1])] if len(sums.values) == len(areas) else None
-    unit_domain = _unit_domains(survey, unit_area, only, domains, reader)
-
-    observed = (unit_area >= 0) & (unit_domain >= 0)
+    unit_domain, observed = place_sample(sample, reader, by_area, position)
+    found = position if places is areas else find_labels(places, sampled_places)
+    unit_place = inverse_positions(found, len(sampled_places))[own_place]
     sizes, mass = sums.by(0).T
     if table == "census":
         observed &= linked[link, 0] >= np.bincount(link)[link]
@@ -252,7 +273,7 @@ def read_census(
         removed = np.arange(0)
         sizes = sizes + np.bincount(unit_domain[observed], minlength=len(domains))
         mass = mass + np.bincount(unit_domain[observed], weights[observed], len(domains))
-    own_cells = Cells.of(unit_domain, unit_area, -1, weights, rows)
+    own_cells = Cells.of(unit_domain, unit_place, -1, weights, rows)
     taken_out, sole_place = own_cells[removed], np.full(len(domains), -1)
     sole_place[sums.codes[0]] = sums.codes[1]
     sole_place[np.bincount(sums.codes[0]) > 1] = -1
@@ -261,14 +282,15 @@ def read_census(
     blocking = Blocking.create(sizes, order)
     store: Store
     if pieces is None:
-        reread = Rereader(reader, areas, domains, checksum)
+        reread = Rereader(reader, places, domains, checksum)
         store = SourceStore(source, reread, taken_out, blocking)
     elif pack:
         store = PackedStore(pieces + [Packed.of(taken_out)] * bool(len(removed)), blocking)
     else:
         store = MemoryStore(pieces + [taken_out] * bool(len(removed)), blocking)
     units = unit_domain, weights, own_cells.design, order, observed
-    return Census(domains, position, mass, sizes, sole_place, store, *units, int(sizes.sum()))
+    names = table, domains, places, position[place_area]
+    return Census(*names, mass, sizes, sole_place, store, *units, int(sizes.sum()))
 
 
 def _question(
@@ -280,35 +302,13 @@ def _question(
     plausibility.warn_if_survey(sample, position, size, table)
 
 
-def _inverse(position: Array, size: int) -> Array:
-    """Return where each of ``size`` numbers stands in ``position``, or -1."""
-    places = np.full(size, -1)
-    places[position[position >= 0]] = np.flatnonzero(position >= 0)
-    return places
-
-
-def _unit_domains(
-    survey: _Survey, unit_area: Array, only: Array | None, domains: pd.Index, reader: UnitReader
-) -> Array:
-    """Return each sampled unit's domain: from the survey's column, or else from its area."""
-    if survey.domains is not None:
-        places = _inverse(
-            labels.match_labels(domains, survey.domains, reader.table), len(survey.domains)
-        )
-        if (places < 0).any():
-            warn(
-                f"`{reader.table}` lacks {count(int((places < 0).sum()), 'sampled value')} of "
-                f"{first_few(reader.by)}: "
-                f"{labels.with_near_matches(survey.domains[places < 0], domains)}. They get no "
-                "estimate. Check the labels if they should be there.",
-                DataWarning,
-            )
-        return places[survey.domain]
-    if only is not None:
-        return at_positions(only, unit_area, -1)
-    if reader.table == "nonsample":
-        raise DataError(
-            f"{first_few(reader.by)} cuts across areas, and the survey does not have it, so its "
-            "units cannot be placed. Add the column to the survey, or pass census= instead."
-        )
-    return np.full(len(unit_area), -1)
+def _by_area(sample: Sample, sums: Sums) -> tuple[Array, Sums]:
+    """Return each place's number among the population's areas, and the sums with those areas."""
+    domains, places = sums.labels
+    if places.nlevels == sample.areas.nlevels:
+        return np.arange(len(places)), sums
+    columns = [pd.Series(places.get_level_values(name)) for name in sample.design.area_columns]
+    codes, areas = labels.code_areas(columns, sort=True)
+    return codes, Sums(
+        [domains, areas], np.array([sums.codes[0], codes[sums.codes[1]]]), sums.values
+    )

@@ -81,15 +81,17 @@ class Linker:
     def __call__(self, batch: Batch) -> tuple[Array, Array]:
         """Return positions in `keys`, and for each the count, Σw and Σw² of the units there."""
         cells = batch.cells
-        area = _find(batch.areas, self.areas)[cells.area]
-        domain = area if self.domains is None else _find(batch.domains, self.domains)[cells.domain]
+        area = find_labels(batch.areas, self.areas)[cells.area]
+        domain = (
+            area if self.domains is None else find_labels(batch.domains, self.domains)[cells.domain]
+        )
         weight = [cells.weight] if self.by_weight else []
         found = self.keys.get_indexer(row_keys([area, domain, *weight], batch.keys))
         met = cells[np.flatnonzero(found >= 0)]
         return found[found >= 0], np.column_stack([met.count, met.mass, met.mass * met.weight])
 
 
-def _find(found: pd.Index, known: pd.Index) -> Array:
+def find_labels(found: pd.Index, known: pd.Index) -> Array:
     """Match as `labels.match_labels` does, which warns and refuses once all batches are read."""
     positions = known.get_indexer(found)
     if (positions < 0).any() and not (found.dtype.kind in "iu" and known.dtype.kind in "iu"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -99,7 +100,8 @@ def compare_covariates(
     sample: Sample, weights: Array, census: Any, pop_weights: Any
 ) -> pd.DataFrame:
     """Set the survey's weighted means of the design columns beside the census's."""
-    reader, source = UnitReader.open(sample, census, "census", pop_weights)
+    fixed = replace(sample, design=replace(sample.design, random=None))
+    reader, source = UnitReader.open(fixed, census, "census", pop_weights)
     if reader.weights is not None:
         if sample.table is None or not frames.has_column(sample.table, reader.weights):
             raise DataError(

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from saeformula.engines.oneway import record
 from saeformula.engines.oneway.estimators import Likelihood, OneWayFit
 from saeformula.engines.oneway.nested import NestedErrorPredictor
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
-from saeformula.population.census import Census
 from saeformula.uncertainty.record import FitRecord
 
 # Adjusted REML exceeds REML by about the squared coefficient of variation of σ̂v².
@@ -22,7 +22,7 @@ NEGLIGIBLE_ADJUSTMENT = 1.1
 
 @dataclass(frozen=True)
 class Parameters:
-    """β (R, p), σe (R,), and α (R, a) if the errors' variance is σe²·exp(z'α)."""
+    """β (R, p), σe (R,), and α (R, 1 + a) if the errors' variance is σe²·exp(α₀ + z'α)."""
 
     beta: Array
     error_sd: Array
@@ -68,8 +68,8 @@ class FittedEffects(ABC):
         """Return the parameters in the design's own units."""
 
     @abstractmethod
-    def at(self, census: Census) -> Places:
-        """Point at the places of a population."""
+    def at(self, labels: pd.Index, position: Array, table: str | None = None) -> Places:
+        """Point at the places of the argument ``table``, whose areas are at ``position``."""
 
     @abstractmethod
     def own(self) -> tuple[Places, Array]:
@@ -132,8 +132,8 @@ class OneTerm(FittedEffects):
     def parameters(self, fit: OneWayFit) -> Parameters:
         return Parameters(fit.beta @ self._linear.model.basis.T, np.sqrt(fit.scale))
 
-    def at(self, census: Census) -> Places:
-        return _AreaPlaces(self._linear, census.position)
+    def at(self, labels: pd.Index, position: Array, table: str | None = None) -> Places:
+        return _AreaPlaces(self._linear, position)
 
     def own(self) -> tuple[Places, Array]:
         return _AreaPlaces(self._linear, np.arange(self._linear.model.m)), self._linear.units.codes

@@ -23,6 +23,7 @@ from saeformula.numerics.transforms import Scale
 # Lattice points to a standard deviation of the errors.
 STEPS = 40
 _LONGEST_TABLE = 2**12
+_WIDEST_ERRORS = 1000 * STEPS
 _WITHIN_STEP = (np.arange(4) - 1.5) / 4
 # In squared steps: averaging over a step adds 1/12, and interpolating between two adds 1/6.
 _ADDED_VARIANCE = 1 / 4
@@ -65,7 +66,7 @@ class Tables:
     ) -> Array:
         """Return (measures, n), for each kind and line. All but ``centre`` may have length 1."""
         low, high = centre.min() / self.step, centre.max() / self.step
-        if not np.isfinite(high - low):
+        if not np.isfinite(high - low) or not error_sd.max() < _WIDEST_ERRORS * self.step:
             return np.full((len(measures), len(centre)), np.nan)
         found = np.empty((len(measures), len(centre)))
         if high - low > _LONGEST_TABLE:
@@ -80,7 +81,10 @@ class Tables:
             errors = _Axis.of((error_sd / self.step) ** 2, _error_number, _error_variance)
         first = int(np.floor(low))
         size, places = int(np.floor(high)) + 2 - first, centre / self.step - first
-        shapes = {k: self.noise.on_integers(v - _ADDED_VARIANCE) for k, v in errors.used.items()}
+        shapes = {
+            k: self.noise.on_integers(max(v - _ADDED_VARIANCE, 0.25))
+            for k, v in errors.used.items()
+        }
         kernels = {k: normal_on_integers(v) for k, v in effects.used.items()}
         reach = max(map(len, kernels.values())) // 2
         for row, (kind, line) in zip(found, measures, strict=True):

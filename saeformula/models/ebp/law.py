@@ -31,8 +31,8 @@ class Law:
         1 for the offset, then β.
     effects, effect_sd : (R, M)
         The mean and the standard deviation of v.
-    error_sd, variance : (R,), (R, a) or None
-        e has the shape of ``noise``, and the standard deviation ``error_sd``·exp(z'α/2).
+    error_sd, variance : (R,), (R, 1 + a) or None
+        e has the shape of ``noise``, and the standard deviation ``error_sd``·exp((α₀ + z'α)/2).
     loose_sd : (R,)
         The standard deviation of u, the effects of terms whose levels the population does not
         tell. Each unit draws its own.
@@ -73,8 +73,10 @@ class Law:
         """Return the standard deviation of e: (R, n), or (R, 1) if the units share it."""
         if self.variance is None:
             return self.error_sd[:, None]
-        z = design[:, self.coefficients.shape[1] :][:, : self.variance.shape[1]]
-        return self.error_sd[:, None] * np.exp(self.variance @ z.T / 2)
+        z = design[:, self.coefficients.shape[1] :][:, : self.variance.shape[1] - 1]
+        return self.error_sd[:, None] * np.exp(
+            (self.variance[:, :1] + self.variance[:, 1:] @ z.T) / 2
+        )
 
     def errors(self, rng: np.random.Generator, rows: Array, n: int, error_sds: Array) -> Array:
         """Draw u + e for n units, in each of the replicates ``rows``."""

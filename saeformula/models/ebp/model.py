@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import EstimationError, choose
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
-from saeformula.models.ebp.effects import OneTerm
+from saeformula.models.ebp.effects import FittedEffects, OneTerm
 from saeformula.models.ebp.henderson import henderson_predictor
 from saeformula.models.ebp.results import EmpiricalBestResults
 from saeformula.models.ebp.scaling import Choice, Scaling
 from saeformula.models.ebp.survey import SurveyFit
+from saeformula.models.ebp.term_results import EmpiricalBestTermResults
+from saeformula.models.ebp.terms import SeveralTerms, read_structure
+from saeformula.models.shared.latent.fitting import choose_method
+from saeformula.models.shared.latent.structure import refuse_unused_neighbors
+from saeformula.numerics.arrays import Array
+from saeformula.population.census import unit_design
 from saeformula.results.model import Model
 from saeformula.uncertainty.record import FitRecord
 
+METHODS = ("reml", "ml", "henderson")
 ZERO_VARIANCE = (
     "The area variance sigma2_v is estimated as zero, so every estimate rests on the regression "
     "alone. The fit is valid, but mse() then draws no area effects and may be too small. "
@@ -33,6 +40,7 @@ class EmpiricalBest(Model):
 
     _title = "Empirical best prediction"
     _level = "unit"
+    _has_terms = True
 
     @classmethod
     def from_formula(
@@ -43,9 +51,11 @@ class EmpiricalBest(Model):
         transform: str = "log",
         power: float | str | None = None,
         shift: float | str = 0.0,
-        errors: str = "normal",
         weights: Any = None,
         missing: str = "drop",
+        errors: str = "normal",
+        variance: str | None = None,
+        neighbors: Any = None,
     ) -> Self:
         """The nested error model for a transformed response, for poverty mapping.
 
@@ -56,7 +66,8 @@ class EmpiricalBest(Model):
         Parameters
         ----------
         formula : str
-            ``"income ~ x | area"``, with the response not transformed.
+            ``"income ~ x | area"``, with the response not transformed. It may have clusters,
+            ``| area/cluster``, and any other random intercepts and splines.
         data : table
             The survey. The model keeps a copy, in which ``get_prediction`` looks for the columns
             that its ``pop_weights``, ``by`` and ``threshold`` name.
@@ -67,19 +78,22 @@ class EmpiricalBest(Model):
             residuals have no skewness.
         shift : float, "ml" or "skewness"
             c, which is added to the response before the transform, or how to estimate it.
+        weights : str, array or Series, optional
+            Survey weights, for the pseudo-EB of Guadarrama, Molina and Rao (2018). They go with one
+            plain random term and no ``variance``.
+        missing : {"drop", "raise"}
+            What to do with rows that have missing values. Dropping them warns.
         errors : {"normal", "empirical"}
             The distribution of e. ``"empirical"`` is that of the weighted residuals, rescaled to
             σe², and suits real incomes better.
-        weights : str, array or Series, optional
-            Survey weights, for the pseudo-EB of Guadarrama, Molina and Rao (2018).
-        missing : {"drop", "raise"}
-            What to do with rows that have missing values. Dropping them warns.
+        variance : str, optional
+            ``"~ z"`` makes the log of the error variance linear in z.
+        neighbors : optional
+            For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
         """
         return cls._from_table(locals())
 
     def _setup(self, sample: Sample, **options: Any) -> None:
-        if "data" in options:
-            sample = dataclasses.replace(sample, table=pd.DataFrame(options["data"][sample.kept]))
         super()._setup(sample)
         self._choice = Choice.read(options["transform"], options["power"], options["shift"])
         self._choice.require_domain(sample)
@@ -87,6 +101,11 @@ class EmpiricalBest(Model):
         self._is_empirical = (
             choose(options["errors"], ("normal", "empirical"), "errors") != "normal"
         )
+        self._structure = None
+        if sample.design.random is None:
+            refuse_unused_neighbors(options["neighbors"])
+        else:
+            self._structure = read_structure(sample, options["neighbors"])
         self._scaling = Scaling(self._choice, sample)
         self._sampling_scale = "rank" if self._choice.transform.name == "rank" else ""
 
@@ -96,9 +115,11 @@ class EmpiricalBest(Model):
         Parameters
         ----------
         method : {"reml", "ml", "henderson"}
-            How the variances are estimated. Only Henderson's method III uses the survey weights.
+            How the variances are estimated. Only Henderson's method III uses the survey weights,
+            and it is for one plain random term.
         """
-        method, sample = choose(method, ("reml", "ml", "henderson"), "method"), self._sample
+        sample, choices = self._sample, METHODS[: 2 if self._structure else None]
+        method = choose_method(method, METHODS, choices)
         scale, at_limit = self._scaling.fit(sample.endog[None])
         transformed = scale.forward(sample.endog[None])[0]
         if not np.isfinite(transformed).all():
@@ -106,47 +127,52 @@ class EmpiricalBest(Model):
                 f"The {scale.transform.name} transform of {sample.endog_name!r} could not be "
                 "fitted. Give `power` and `shift` as moderate numbers."
             )
-        units = UnitStatistics(sample, transformed)
-        if method == "henderson" and self._weights is not None:
-            linear: Any = henderson_predictor(units, sample.default_target, self._weights)
-        else:
-            linear = nested_predictor(units, method, sample.default_target, self._weights)
         weights = np.ones(len(transformed)) if self._weights is None else self._weights
-        design = np.column_stack([sample.rows.offset, sample.rows.exog])
-        data = sample.endog, design, sample.codes, weights
-        survey = SurveyFit(self._scaling, OneTerm(linear), scale, self._is_empirical, *data)
-        return EmpiricalBestResults(self, _record(survey, method, bool(at_limit[0])), survey)
+        data = sample.endog, unit_design(sample.rows), sample.codes, weights
+        effects = self._fit_effects(transformed, method)
+        survey = SurveyFit(self._scaling, effects, scale, self._is_empirical, *data)
+        results = EmpiricalBestTermResults if self._structure else EmpiricalBestResults
+        return results(self, _record(survey, method, bool(at_limit[0])), survey)
+
+    def _fit_effects(self, transformed: Array, method: str) -> FittedEffects:
+        if self._structure:
+            return SeveralTerms(self._structure, transformed, method)
+        units, target = UnitStatistics(self._sample, transformed), self._sample.default_target
+        if method == "henderson" and self._weights is not None:
+            return OneTerm(henderson_predictor(units, target, self._weights))
+        return OneTerm(nested_predictor(units, method, target, self._weights))
+
+
+def _notes(survey: SurveyFit, method: str) -> Iterator[str]:
+    choice = survey.scaling.choice
+    if choice.transform.name != "none":
+        of = "the normal scores" if choice.transform.name == "rank" else "the response"
+        yield f"Coefficients and variances are on the transformed scale; likelihoods are of {of}."
+    if survey.is_empirical:
+        yield "Predictions use the residuals' distribution; likelihoods are the normal ones."
+    if choice.estimated and isinstance(survey.effects, SeveralTerms):
+        yield "The transform is estimated with the fixed terms and the area effect alone."
+    if np.ptp(survey.weights):
+        plain = [*choice.estimated, *["variances"] * (method != "henderson")]
+        yield "Survey weights: pseudo-EB." + f" Unweighted: the {', '.join(plain)}." * bool(plain)
 
 
 def _record(survey: SurveyFit, method: str, at_limit: bool) -> FitRecord:
     """Record the fit on the scale h(y + c), with likelihoods of the response itself."""
-    choice, constant = survey.scaling.choice, survey.scaling.constant
-    fit, name = survey.effects.record(method), choice.transform.name
-    likelihoods = "the normal scores" if name == "rank" else "the response"
-    scales = "Coefficients and variances are on the transformed scale"
-    notes = [f"{scales}; likelihoods are of {likelihoods}."] * (name != "none")
-    if survey.is_empirical:
-        notes.append(
-            "Predictions use the residuals' distribution; likelihoods are the normal ones."
-        )
-    if np.ptp(survey.weights):
-        plain = ["the variances"] * (method != "henderson") + ["the transform"] * bool(
-            choice.estimated
-        )
-        notes.append(
-            "Survey weights: pseudo-EB"
-            + f", with {' and '.join(plain)} unweighted" * bool(plain)
-            + "."
-        )
+    choice, own = survey.scaling.choice, survey.effects.record(method)
+    fit = own.transformed(
+        survey.scale, survey.response, len(choice.estimated), survey.scaling.constant
+    )
+    for name in own.vcomp:
+        if not name.startswith("sigma2"):
+            fit.vcomp[name], fit.vcomp_se[name] = own.vcomp[name], own.vcomp_se[name]
     limit = (
         f"The search for the {' and '.join(choice.estimated)} stopped at the end of its range, so "
         "the data do not determine the transform. Give `power` or `shift` as a number."
     )
-    return dataclasses.replace(
-        fit.transformed(survey.scale, survey.response, len(choice.estimated), constant),
-        boundary=" ".join([ZERO_VARIANCE] * bool(fit.boundary) + [limit] * at_limit) or None,
-        notes=tuple(notes),
-    )
+    zero = ZERO_VARIANCE if isinstance(survey.effects, OneTerm) else fit.boundary or ""
+    boundary = " ".join([zero] * bool(fit.boundary) + [limit] * at_limit) or None
+    return dataclasses.replace(fit, boundary=boundary, notes=tuple(_notes(survey, method)))
 
 
 ebp = EmpiricalBest.from_formula

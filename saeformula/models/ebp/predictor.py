@@ -56,7 +56,7 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
     ) -> None:
         self.survey, self.census, self.indicators = survey, census, indicators
         self.thresholds, self._n_mc, self._plan = thresholds, n_mc, plan
-        self._places = survey.effects.at(census)
+        self._places = survey.effects.at(census.places, census.position, census.table)
         self.data, self.fit = SurveyDraws(survey.response[None], plan.seed[0]), survey.fit
         self._additive = np.array([one.is_additive for one in indicators])
         self._kinds = [one for one in indicators if one.is_additive]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from saeformula.errors import EstimationError, OptionError, first_few
+from saeformula.inputs.sample import Sample
 from saeformula.models.ebp import checks
 from saeformula.models.ebp.bootstrap import PovertyPredictor
+from saeformula.models.ebp.effects import Places
 from saeformula.models.ebp.indicators import POVERTY_ORDERS, Indicator, read_indicators
 from saeformula.models.ebp.line import LineColumns, Thresholds
 from saeformula.models.ebp.predictor import NEGATIVE_POWER, BestPredictor
 from saeformula.models.ebp.survey import SurveyFit
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows
-from saeformula.population.census import own_census, read_census
+from saeformula.population.census import own_census, read_census, unit_design
+from saeformula.population.domains import read_by
 from saeformula.population.means import which_table
 from saeformula.report.layout import Layout
 from saeformula.results.model import Model
@@ -102,22 +104,25 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
         return float(self._survey.scale.shift[0])
 
     def _predict_rows(self, rows: Rows, position: Array) -> Array:
-        survey = self._survey
-        places = survey.effects.at(
-            replace(self._best.census, position=np.arange(-1, len(self._sample.areas)))
-        )
-        law, wanted = (
-            survey.posterior(survey.fit, survey.response[None], places),
-            read_indicators("mean"),
-        )
-        design, means = np.column_stack([rows.offset, rows.exog]), np.empty(len(position))
-        for part, _ in law.tiles(len(position)):
-            means[part] = law.expected(wanted, design[part], position[part] + 1)[0][0]
+        areas = self._sample.areas
+        places = self._survey.effects.at(areas, np.arange(-1, len(areas)))
+        return self._expected_rows(rows, places, position + 1)
+
+    def _expected_rows(self, rows: Rows, places: Places, codes: Array) -> Array:
+        survey, wanted = self._survey, read_indicators("mean")
+        law = survey.posterior(survey.fit, survey.response[None], places)
+        design, means = unit_design(rows), np.empty(len(codes))
+        for part, _ in law.tiles(len(codes)):
+            means[part] = law.expected(wanted, design[part], codes[part])[0][0]
         if not np.isfinite(means).all():
             raise EstimationError(f"The expected response is not finite. {NEGATIVE_POWER}.")
         return means
 
-    def _unit_residuals(self) -> Array:
+    def _sample_for(self, source: Any, table: str) -> Sample:
+        """Return the sample with the design that reads a population."""
+        return self._sample
+
+    def _unit_residuals(self) -> Array | None:
         return self._survey.effects.response - self._sample.rows.exog @ self._coefficients[1:]
 
     def _summary_facts(self) -> list[tuple[str, str]]:
@@ -222,22 +227,9 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
             _require_no_units(wanted, pop_weights, by)
             population = own_census(self._sample, self._coefficients, extras)
         else:
-            columns = () if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
-            if not all(isinstance(name, str) for name in columns):
-                raise OptionError(
-                    f"`by` must name one or more columns of `{table}`. To average the areas' "
-                    "estimates over regions, use aggregate()."
-                )
-            population = read_census(
-                self._sample,
-                source,
-                table,
-                columns,
-                pop_weights,
-                self._coefficients,
-                progress,
-                extras,
-            )
+            columns, sample = read_by(by, table), self._sample_for(source, table)
+            options = columns, pop_weights, self._coefficients, progress, extras
+            population = read_census(sample, source, table, *options)
         predictor = PovertyPredictor(self._survey, population, wanted, lines, int(n_mc), plan)
         # Computed now, while the table is as it was read and errors point at this call.
         _ = predictor.estimate
