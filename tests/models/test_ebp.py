@@ -438,7 +438,7 @@ def test_a_share_given_as_a_line_is_questioned(res):
         ({"n_mc": 1}, "at least 2"),
         ({"pop_weights": "x"}, "negative or infinite"),
         ({"by": "regoin"}, "Did you mean 'region'"),
-        ({"by": CENSUS["region"]}, "must name one or more columns"),
+        ({"by": CENSUS["region"]}, "names one or more columns"),
         ({"census": CENSUS.head(0)}, "has no rows"),
         ({"census": CENSUS.groupby("area").head(2)}, "smaller than its sample"),
         ({"census": CENSUS.assign(g="z")}, "not fitted with"),
