@@ -34,7 +34,7 @@ _PROMISES = {
 
 def describe(value: Any) -> str:
     """Spell an argument in a few words. Of a path only the last part is told."""
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.exists(value)):
+    if isinstance(value, os.PathLike):
         return PurePath(value).name
     if isinstance(value, str | bool | np.bool_):
         return str(value)
@@ -57,9 +57,22 @@ def describe(value: Any) -> str:
     return count(int(shape[0]), "value") + (f" named {name}" if isinstance(name, str) else "")
 
 
+def spelled(arguments: Mapping[str, Any], but: tuple[str, ...] = ()) -> tuple[Step, ...]:
+    """Spell the ``arguments`` that are not ``None``, so that nothing large is kept of them."""
+    return tuple((k, describe(v)) for k, v in arguments.items() if v is not None and k not in but)
+
+
 def settings(arguments: Mapping[str, Any]) -> str:
     """Spell the ``arguments`` that are not ``None``, as ``name = value``."""
-    return "; ".join(f"{k} = {describe(v)}" for k, v in arguments.items() if v is not None)
+    return "; ".join(f"{name} = {text}" for name, text in spelled(arguments))
+
+
+def _line(value: Any, asked: Any) -> str:
+    if isinstance(value, str):
+        return f"each unit's own, in the column {value}"
+    if asked is None or isinstance(asked, str):
+        return f"{describe(value)} ({asked or '60%'} of the survey's weighted median)"
+    return describe(value)
 
 
 def population_steps(arguments: Mapping[str, Any], prediction: Any) -> tuple[Step, ...]:
@@ -67,18 +80,20 @@ def population_steps(arguments: Mapping[str, Any], prediction: Any) -> tuple[Ste
     given = {k: v for k, v in arguments.items() if v is not None and k not in _UNREPORTED}
     steps = []
     for name in _POPULATIONS.keys() & given.keys():
-        steps.append(("Population", f"{_POPULATIONS[name]}: {describe(given.pop(name))}"))
+        source = given.pop(name)
+        # A report is published, and an address may hold a key.
+        source = PurePath(source.partition("?")[0]) if isinstance(source, str) else source
+        steps.append(("Population", f"{_POPULATIONS[name]}: {describe(source)}"))
     if not np.any(getattr(prediction, "mc_error", 1)):
         given.pop("n_mc", None)
     if given:
         steps.append(("Prediction", settings(given)))
-    if (line := getattr(prediction, "threshold", None)) is not None:
-        asked, text = arguments.get("threshold"), describe(line)
-        if asked is None or (isinstance(asked, str) and asked.endswith("%")):
-            text += f" ({asked or '60%'} of the survey's weighted median)"
-        elif describe(asked) != text and not isinstance(asked, Real):
-            text += f" (given as {describe(asked)})"
-        steps.append(("Poverty line", text))
+    line, asked = getattr(prediction, "threshold", None), arguments.get("threshold")
+    if isinstance(line, dict):
+        lines = (f"{name}: {_line(value, dict(asked or {})[name])}" for name, value in line.items())
+        steps.append(("Poverty lines", "; ".join(lines)))
+    elif line is not None:
+        steps.append(("Poverty line", _line(line, asked)))
     return tuple(steps)
 
 

@@ -13,6 +13,8 @@ from saeformula.inputs import frames
 from saeformula.inputs.formula import parse_formula
 from saeformula.inputs.sample import Level, Sample, sample_from_arrays, sample_from_formula
 from saeformula.numerics.arrays import Array
+from saeformula.report.account import spelled
+from saeformula.results.habits import bind, with_groups, with_reml
 
 # The options that hold one value for each row.
 _NUMBERS = ("vardir", "size", "weights")
@@ -51,9 +53,16 @@ class Model:
     _sample: Sample
     # The scale on which the sampling errors are taken as normal, if it is not the response's.
     _sampling_scale = ""
+    # The options that the model was given, spelled for the account of its estimates.
+    _options: tuple[tuple[str, str], ...] = ()
     __signature__: ClassVar[Signature]
 
     def __init_subclass__(cls) -> None:
+        own = vars(cls)
+        if "fit" in own:
+            cls.fit = with_reml(own["fit"])  # type: ignore[attr-defined]
+        if "from_formula" in own:
+            cls.from_formula = classmethod(with_groups(own["from_formula"].__func__))  # type: ignore[attr-defined]
         if "from_formula" not in vars(cls) or "__init__" in vars(cls):
             return
         options = list(signature(vars(cls)["from_formula"].__func__).parameters.values())[3:]
@@ -68,6 +77,8 @@ class Model:
         cls.__doc__ = f"{cls.__doc__}{_ARRAYS}{_SLOPES * cls._has_slopes}{rest}"
 
     def __init__(self, *arrays: Any, **options: Any) -> None:
+        given = bind(self.__signature__, type(self).__name__, arrays, options)
+        self._options = spelled(given, but=("endog", "exog", "groups", "missing"))
         bound = self.__signature__.bind(*arrays, **options)
         bound.apply_defaults()
         groups, options = bound.args[2], bound.kwargs

@@ -15,12 +15,13 @@ from saeformula.report.estimates import Estimates, choose_interval, conditional_
 from saeformula.report.layout import Layout
 from saeformula.report.view import Step
 from saeformula.results import regions
+from saeformula.results.habits import bind
 from saeformula.results.joint import JointInference
 from saeformula.results.publishing import Publishing
 from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.resampling import Plan
 
-# Members that only some models have, and what to use with the others.
+# Members that only some results have, or only those of statsmodels, and what to use instead.
 _ELSEWHERE = {
     "area_variances": "belongs to hner and rhner fits. Use vcomp",
     "effects": "belongs to fits with several random terms. Use random_effects",
@@ -31,6 +32,17 @@ _ELSEWHERE = {
     "mse_matrix": "belongs to mfh. Use mse()",
     "pred_region": "belongs to mfh. Use pred_int()",
     "risk": "belongs to transformed_fh. Use mse()",
+    "summary2": "belongs to statsmodels. Use summary(), or for frames params, bse and conf_int()",
+    "conf_int": "gives a fit's limits for its coefficients. Use pred_int() for the areas",
+    "predicted_mean": "belongs to statsmodels. Use estimate",
+    "se_mean": "belongs to statsmodels. Use summary_frame()['se']",
+    "scale": "belongs to statsmodels. Use vcomp",
+    "rsquared": "belongs to statsmodels. Use diagnostics().measures",
+    "to_csv": "belongs to frames. Use summary_frame().to_csv()",
+    **dict.fromkeys(
+        ("params", "fe_params", "vcomp", "diagnostics"),
+        "belongs to the fit, not to its predictions. Use the results of fit()",
+    ),
 }
 
 
@@ -283,12 +295,13 @@ class AreaPrediction(JointInference, Publishing):
 
 def _accounted(get_prediction: Callable[..., Any]) -> Callable[..., Any]:
     """Make any model's ``get_prediction`` note its arguments, for the account of the estimates."""
+    known = signature(get_prediction)
 
     @wraps(get_prediction)
     def noting(self: AreaPrediction, *arguments: Any, **options: Any) -> AreaPrediction:
-        prediction = get_prediction(self, *arguments, **options)
-        bound = signature(get_prediction).bind(self, *arguments, **options)
-        bound.apply_defaults()
-        return self._leading_to(prediction, *account.population_steps(bound.arguments, prediction))
+        given = bind(known, "get_prediction", (self, *arguments), options)
+        prediction = get_prediction(**given)
+        given = {name: given.get(name, one.default) for name, one in known.parameters.items()}
+        return self._leading_to(prediction, *account.population_steps(given, prediction))
 
     return noting

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
+import pickle
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from saeformula.errors import DataError
 from saeformula.report.estimates import Estimates
 from saeformula.report.layout import Layout
 from saeformula.report.view import FitView, Step, View
@@ -214,3 +217,45 @@ class Publishing:
         from saeformula.report.page import write_page
 
         write_page(self._view(alpha, uncertainty), path, geodataframe, on, title, cv_limit)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Pickle these results, with the functions that their formula calls.
+
+        The file holds the survey's own rows, so keep it as confidential as they are. Read it
+        back with `load`, under the same version of saeformula.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+
+        Examples
+        --------
+        >>> res.save("milk.pickle")
+        """
+        import cloudpickle
+
+        Path(path).expanduser().write_bytes(cloudpickle.dumps(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Any:
+        """Read what `save` wrote. A pickle can run any code, so load only files that you trust.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to read.
+
+        Examples
+        --------
+        >>> res.save("milk.pickle")
+        >>> sae.SAEResults.load("milk.pickle").estimate.equals(res.estimate)
+        True
+        """
+        try:
+            found = pickle.loads(Path(path).expanduser().read_bytes())
+        except (pickle.UnpicklingError, EOFError):
+            found = None
+        if not isinstance(found, Publishing):
+            raise DataError(f"{os.fspath(path)!r} holds no results. Name a file that save() wrote.")
+        return found

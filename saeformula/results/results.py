@@ -45,6 +45,8 @@ class SAEResults(AreaPrediction):
 
     _model: Model
     _record: FitRecord
+    # The options of ``fit``, spelled for the account of the estimates.
+    _options: tuple[tuple[str, str], ...] = ()
     # Whether a population can be given unit by unit even if the sample has one row per area.
     _has_units = False
 
@@ -91,6 +93,16 @@ class SAEResults(AreaPrediction):
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
         return self._by_term(np.sqrt(np.diag(self._record.cov_params)))
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """`params`, by the name that statsmodels' mixed models give them."""
+        return self.params
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """`bse`, by the name that statsmodels' mixed models give them."""
+        return self.bse
 
     @property
     def tvalues(self) -> pd.Series:
@@ -151,6 +163,23 @@ class SAEResults(AreaPrediction):
     def wald_test(self, r_matrix: Any, *, use_f: bool = False, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly, given as for `t_test`."""
         return self._for_tests().wald_test(self._in_order(r_matrix), use_f=use_f, scalar=scalar)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """Do as `wald_test`, with an F statistic on `df_resid` degrees of freedom.
+
+        Those are too many for a term that varies only between a few areas.
+
+        Parameters
+        ----------
+        r_matrix : str, array, tuple, Series, dict or DataFrame
+            As in `t_test`.
+
+        Examples
+        --------
+        >>> int(res.f_test("factor(MajorArea)[T.2] = 0").df_denom)
+        39
+        """
+        return self.wald_test(r_matrix, use_f=True)
 
     @property
     def llf(self) -> float:
@@ -382,6 +411,7 @@ class SAEResults(AreaPrediction):
             variances=self._summary_vcomp,
             regression_fit=self._regression_fit,
             unit_residuals=self._unit_residuals,
+            options=self._model._options + self._options,
         )
 
     def diagnostics(

@@ -1,0 +1,1 @@
+"""The model functions under the import that statsmodels users know: see `api`."""

@@ -1,0 +1,162 @@
+"""What users of statsmodels type out of habit. Each either works, or says what to use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from inspect import Signature, signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeformula.errors import DataError, OptionError, first_few
+from saeformula.inputs import frames
+from saeformula.inputs.formula import parse_formula
+from saeformula.inputs.spelling import quoted
+from saeformula.report.account import spelled
+
+_NO_TUNING = "The search needs no tuning, and warns if it fails: leave it out."
+_INSTEAD = {
+    "vc_formula": "Write each further random term in the formula, as in 'y ~ x + (1 | g) | area'.",
+    "random": "Write the random terms in the formula, as in 'y ~ x + (1 + x | area)'.",
+    "offset": "Write it in the formula, as in 'y ~ x + offset(z) | area'.",
+    "exposure": "Pass it as size=.",
+    "drop_cols": "Leave those terms out of the formula.",
+    "exog": "Pass the table first, without a name, or as means= or census=.",
+    "cov_type": "The errors are the model's. For others see mse('nonparametric').",
+    **dict.fromkeys(("maxiter", "disp", "start_params", "tol", "full_output"), _NO_TUNING),
+}
+# Options whose rows are areas or pairs of them, and so cannot be cut with the table's rows.
+_MAPS = ("neighbors", "distances")
+
+
+class UnknownArgumentError(OptionError, TypeError):
+    """A function was given an argument that it does not take."""
+
+
+def bind(known: Signature, name: str, arguments: tuple[Any, ...], options: Any) -> dict[str, Any]:
+    """Name the arguments that were given, and for one that ``known`` lacks say what to use."""
+    names = [one for one in known.parameters if one not in ("self", "cls")]
+    for unknown in (one for one in options if one not in names):
+        remedy = _INSTEAD.get(unknown) or frames.suggest(unknown, names).strip()
+        raise UnknownArgumentError(
+            f"{name} has no argument {unknown!r}. {remedy or f'It takes {first_few(names, 20)}.'}"
+        )
+    try:
+        return dict(known.bind(*arguments, **options).arguments)
+    except TypeError as error:
+        raise UnknownArgumentError(f"{name}: {error}. It takes {first_few(names, 20)}.") from None
+
+
+def with_reml(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a model's ``fit`` take ``reml=``, and note its other options in the results."""
+    known = signature(fit)
+
+    @wraps(fit)
+    def fitting(self: Any, *arguments: Any, reml: Any = None, **options: Any) -> Any:
+        given = bind(known, "fit", (self, *arguments), options)
+        if reml is not None:
+            if not isinstance(reml, bool | np.bool_) or "method" in given:
+                raise OptionError("Give reml=True or False, or else `method`, as in fit('ml').")
+            given["method"] = "reml" if reml else "ml"
+        results = fit(**given)
+        vars(results).update(_options=spelled(given, but=("self", "method")))
+        return results
+
+    return fitting
+
+
+def with_groups(from_formula: Callable[..., Any]) -> Callable[..., Any]:
+    """Let ``from_formula`` take ``groups=``, ``re_formula=`` and ``subset=``, as MixedLM does.
+
+    It also notes its options in the model, for the account of the estimates.
+    """
+    known = signature(from_formula)
+
+    @wraps(from_formula)
+    def building(cls: type, *arguments: Any, **options: Any) -> Any:
+        groups, slopes, subset = (options.pop(k, None) for k in ("groups", "re_formula", "subset"))
+        given = bind(known, cls.__name__, (cls, *arguments), options)
+        noted = spelled(given, but=("cls", "formula", "data", "missing"))
+        if groups is not None:
+            given["formula"], given["data"] = _grouped(
+                given["formula"], given["data"], groups, slopes
+            )
+        elif slopes is not None:
+            raise OptionError("`re_formula` needs `groups`. Or write 'y ~ x + (1 + x | area)'.")
+        if subset is not None:
+            frame = frames.as_frame(given["data"])
+            kept = _chosen_rows(frame, subset)
+            given = {**_on_rows(given, frame, kept), "data": frame[kept]}
+            noted += (("subset", f"{kept.sum():,} of {len(kept):,} rows"),)
+        model = from_formula(**given)
+        model._options = noted
+        return model
+
+    return building
+
+
+def _grouped(formula: Any, data: Any, groups: Any, slopes: Any) -> tuple[str, pd.DataFrame]:
+    """Write ``groups`` into the formula, and into the table if they are not its columns."""
+    if not isinstance(formula, str) or parse_formula(formula).groupings:
+        raise OptionError("Name the areas in the formula, as in 'y ~ x | area', and omit `groups`.")
+    frame = frames.as_frame(data)
+    names = [groups] if isinstance(groups, str) else groups
+    if isinstance(groups, pd.Series) and groups.equals(frame.get(groups.name)):
+        names = [groups.name]
+    if not isinstance(names, list | tuple) or not all(frames.has_column(frame, k) for k in names):
+        if isinstance(groups, str):
+            frames.get_column(frame, groups)
+        if isinstance(groups, pd.Series):
+            groups = _aligned(groups, frame, "groups")
+        if np.shape(groups) != (len(frame),) or "groups" in frame:
+            raise DataError(
+                "`groups` must name a column, or hold a label for each row of a table that has no "
+                "column 'groups'. Store the labels in a column, and write 'y ~ x | area'."
+            )
+        frame, names = frame.assign(groups=getattr(groups, "array", groups)), ["groups"]
+    area = ":".join(quoted(str(name)) for name in names)
+    if slopes is None or (terms := str(slopes).strip().removeprefix("~").strip()) == "1":
+        return f"{formula} | {area}", frame
+    return f"{formula} + ({terms} | {area})", frame
+
+
+def _aligned(values: pd.Series, frame: pd.DataFrame, argument: str) -> pd.Series:
+    if values.index.equals(frame.index):
+        return values
+    if not values.index.is_unique or not frame.index.isin(values.index).all():
+        raise DataError(f"The index of `{argument}` is not that of `data`. Take it from `data`.")
+    return values.reindex(frame.index)
+
+
+def _chosen_rows(frame: pd.DataFrame, subset: Any) -> np.ndarray[Any, Any]:
+    """Flag the rows that a mask, or a list of the index's labels, picks."""
+    remedy = "Give True or False for each row, or pass data.query(...) as `data`."
+    if np.ndim(subset) != 1:
+        raise OptionError(f"`subset` cannot be {subset!r}. {remedy}")
+    if pd.api.types.infer_dtype(subset) == "boolean":
+        mask = _aligned(subset, frame, "subset") if isinstance(subset, pd.Series) else subset
+        if len(mask) != len(frame) or pd.isna(mask).any():
+            raise DataError(f"`subset` has no value for some of the {len(frame):,} rows. {remedy}")
+        return np.asarray(mask, dtype=bool)
+    labels = pd.Index(subset)
+    if not labels.is_unique or not labels.isin(frame.index).all():
+        raise DataError(f"`subset` repeats labels, or has some that the index lacks. {remedy}")
+    return frame.index.isin(labels)
+
+
+def _on_rows(given: Mapping[str, Any], frame: pd.DataFrame, kept: Any) -> dict[str, Any]:
+    """Cut the options that hold a value for each row of ``frame``."""
+    for name in (name for name in _MAPS if given.get(name) is not None):
+        raise OptionError(f"`subset` cannot cut `{name}`. Pass the rows wanted as `data` instead.")
+
+    def cut(value: Any) -> Any:
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return value[kept] if value.index.equals(frame.index) else value
+        if isinstance(value, dict):
+            return {key: cut(part) for key, part in value.items()}
+        by_row = isinstance(value, list | np.ndarray) and np.shape(value)[:1] == (len(frame),)
+        return np.asarray(value)[kept] if by_row else value
+
+    return {k: v if k in ("formula", "data") else cut(v) for k, v in given.items()}
