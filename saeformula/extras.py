@@ -8,7 +8,11 @@ from typing import Any
 from saeformula.errors import SAEError
 
 # Where the name to install is not the name to import.
-_REQUIREMENTS = {"dask": '"dask[dataframe,distributed]"', "distributed": '"dask[distributed]"'}
+_REQUIREMENTS = {
+    "sklearn": "scikit-learn",
+    "dask": '"dask[dataframe,distributed]"',
+    "distributed": '"dask[distributed]"',
+}
 
 
 class MissingExtraError(SAEError, ImportError):

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataWarning, OptionError, first_few
-from saeformula.inputs import frames
+from saeformula.errors import DataWarning, OptionError, SAEError, SAEWarning, first_few
 from saeformula.inputs.formula import parse_formula, tokenize
 from saeformula.inputs.neighbors import read_neighbors
-from saeformula.inputs.sample import Sample
-from saeformula.inputs.spelling import comparable, quoted
+from saeformula.inputs.sample import Sample, sample_from_formula
+from saeformula.inputs.spelling import comparable
 
 MAX_SUBSETS = 4096
 Subset = frozenset[int]
@@ -28,21 +27,31 @@ class Candidates:
     """
 
     def __init__(
-        self, build: Callable[..., Any], formula: str, data: Any, options: dict[str, Any], keep: Any
+        self,
+        build: Callable[..., Any],
+        formula: str,
+        frame: pd.DataFrame,
+        options: dict[str, Any],
+        keep: Any,
+        sample: Sample,
     ) -> None:
-        self._build, self._parsed = build, parse_formula(formula)
-        frame = frames.as_frame(data)
-        sample = build(formula, frame, **options)._sample
+        self._build, self._parsed, self.sample = build, parse_formula(formula), sample
         self._frame, self._options = _on_rows(frame, options, sample)
         parts = sample.design.fixed.written_terms
         self._has_intercept = any(not term for term, _ in parts)
+        self.intercept = [column for term, span in parts if not term for column in span]
         self.terms = [":".join(term) for term, _ in parts if term]
         self.columns = [span for term, span in parts if term]
         factors = [frozenset(term) for term, _ in parts if term]
         self._within = [{k for k, part in enumerate(factors) if part < whole} for whole in factors]
         self.full = frozenset(range(len(self.terms)))
-        slopes = sample.design.slopes.term_columns if sample.design.slopes else ()
-        self.kept = self._with_parts(self._find(keep) | self._find(slopes, strict=False))
+        random = sample.design.random
+        sloped: Any = random.slopes if random else [sample.design.slopes]
+        tied = [name for part in sloped if part for name in part.term_columns]
+        tied += [
+            form.format(one.argument) for one in self._parsed.smooths for form in ("{}", "I({})")
+        ]
+        self.kept = self.with_parts(self._find(keep) | self._find(tied, strict=False))
 
     def _find(self, names: Any, *, strict: bool = True) -> set[int]:
         def key(term: str) -> frozenset[str]:
@@ -56,7 +65,12 @@ class Candidates:
             )
         return {known[key(name)] for name in names if key(name) in known}
 
-    def _with_parts(self, subset: set[int]) -> Subset:
+    def containing(self, term: int) -> Subset:
+        """Return a term and the interactions that contain it."""
+        return frozenset(k for k in self.full if k == term or term in self._within[k])
+
+    def with_parts(self, subset: set[int]) -> Subset:
+        """Add the terms that the interactions of ``subset`` contain."""
         return frozenset(subset.union(*(self._within[k] for k in subset)))
 
     def is_admissible(self, subset: Subset) -> bool:
@@ -93,14 +107,30 @@ class Candidates:
         if parsed.offset:
             outer = [token.text for token in tokenize(parsed.offset) if token.depth == 0]
             terms.append("offset" + (parsed.offset if len(outer) == 2 else f"({parsed.offset})"))
-        area = ":".join(map(quoted, parsed.area))
-        random = f" + ({parsed.slopes} | {area})" if parsed.slopes else f" | {area}" * bool(area)
-        return f"{parsed.response} ~ {' + '.join(terms)}{random}"
+        return f"{parsed.response} ~ {' + '.join(terms)}{parsed.random_text}"
 
     def fit(self, subset: Subset, method: str | None) -> Any:
         """Fit the model of ``subset``."""
         model = self._build(self.formula(subset), self._frame, **self._options)
         return model.fit(method) if method else model.fit()
+
+
+def read_unchecked(formula: str, frame: pd.DataFrame, options: dict[str, Any]) -> Sample:
+    """Evaluate the largest formula, which may be too collinear or too wide for any model."""
+    numbers = {name: options.get(name) for name in ("weights", "vardir")}
+    shared = {name: options[name] for name in ("missing", "variance") if name in options}
+    level: Any = "panel" if parse_formula(formula).area else "area"
+    allowed = {"allow_slopes": True, "allow_terms": True, "binary": True}
+    return sample_from_formula(formula, frame, level=level, numbers=numbers, **shared, **allowed)
+
+
+def peek(formula: str, frame: pd.DataFrame, options: dict[str, Any]) -> Sample | None:
+    """Do as `read_unchecked`, and leave it to the model to say what is wrong with the data."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=SAEWarning):
+            return read_unchecked(formula, frame, options)
+    except SAEError:
+        return None
 
 
 def _on_rows(

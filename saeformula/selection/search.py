@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,15 +22,19 @@ from saeformula.errors import (
     first_few,
     warn,
 )
+from saeformula.inputs import frames
 from saeformula.progress import with_progress
 from saeformula.results.model import Model
 from saeformula.results.results import SAEResults
-from saeformula.selection.candidates import Candidates, Subset
+from saeformula.selection.candidates import Candidates, Subset, peek, read_unchecked
+from saeformula.selection.collinearity import without_collinear
 from saeformula.selection.fence import adaptive_fence
+from saeformula.selection.lasso import assign_folds
+from saeformula.selection.lasso_search import by_lasso, read_clusters
 from saeformula.uncertainty.resampling import Plan
 
 CRITERIA = ("aic", "bic", "caic", "fence")
-SEARCHES = ("stepwise", "backward", "forward", "all")
+SEARCHES = ("stepwise", "backward", "forward", "all", "lasso")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,12 +77,15 @@ def select(
     n_boot: int = 1000,
     rng: Any = None,
     progress: bool | None = None,
+    folds: int | None = None,
+    cluster: Any = None,
     **options: Any,
 ) -> Selection:
     """Choose among the terms of a formula: ``select(sae.fh, "y ~ . | area", data, vardir="D")``.
 
     Every candidate is fitted to the rows that the full model uses. A factor stays or goes as a
-    whole, and an interaction keeps the terms that it contains. The MSEs and intervals of the
+    whole, and an interaction keeps the terms that it contains. A term that is collinear with
+    earlier ones is dropped, with a warning. The MSEs and intervals of the
     chosen fit do not allow for the choice.
 
     Parameters
@@ -90,17 +97,23 @@ def select(
     data : table
     criterion : {"aic", "bic", "caic", "fence"}
         The last is the adaptive fence of Jiang, Rao, Gu and Nguyen (2008).
-    search : {"stepwise", "backward", "forward", "all"}, optional
+    search : {"stepwise", "backward", "forward", "all", "lasso"}, optional
         ``"stepwise"``, the default, starts from the full model and drops or adds one term at a
-        time. The fence always considers all subsets.
+        time. The fence always considers all subsets. ``"lasso"`` (for ``fh``, ``ner``, ``lmm`` and
+        ``ebp``) takes no criterion: it cross-validates a lasso with the model's ``weights``, and
+        takes the largest penalty within one standard error of the best. It needs scikit-learn.
     keep : str or list of str
-        Terms that stay in. Those with a random slope always do.
+        Terms that stay in. Those with a random slope or a spline always do.
     method : str, optional
         Passed to ``fit``.
     n_boot, rng
-        The fence's number of replicates, and its seed.
+        The fence's number of replicates; and the seed of those, or of the lasso's folds.
     progress : bool, optional
         Whether to show a bar; by default for a slow search on a terminal or in a notebook.
+    folds : int, optional
+        The lasso's number of folds; 10 by default.
+    cluster : str, array or Series, optional
+        The groups that the folds keep whole. By default, the formula's finest grouping.
     **options
         The model's own arguments, such as ``vardir``.
 
@@ -121,18 +134,46 @@ def select(
     criterion = choose(criterion, CRITERIA, "criterion")
     reasons = dict.fromkeys(SEARCHES, "the fence considers all subsets")
     search = choose(search, ["all"] if criterion == "fence" else SEARCHES, "search", reasons)
-    candidates = Candidates(model, formula, data, options, keep)
-    if search == "forward" and not candidates.is_admissible(candidates.kept):
-        raise OptionError("With no intercept, a forward search needs a first term in keep=.")
-    curve = None
-    if criterion == "fence":
-        best, table, curve = _by_fence(candidates, method, Plan.create(n_boot, rng))
+    frame, curve = frames.as_frame(data), None
+    if search == "lasso":
+        if criterion != "aic":
+            raise OptionError("The lasso chooses by cross-validation. Leave `criterion` out.")
+        sample = read_unchecked(formula, frame, options)
+        candidates = Candidates(model, formula, frame, options, keep, sample)
+        clusters, generator = (
+            read_clusters(sample, frame, cluster),
+            np.random.default_rng(Plan.create(2, rng).seed),
+        )
+        fold = assign_folds(clusters, 10 if folds is None else folds, generator)
+        best, table = by_lasso(candidates, method, fold)
+    elif folds is not None or cluster is not None:
+        raise OptionError(
+            "`folds` and `cluster` belong to search='lasso'. Use it, or leave them out."
+        )
     else:
-        best, table = _Search(candidates, criterion, method, progress).run(search)
-    # What there is to say about the data was said when the full model was built.
-    with _ignoring(DataWarning):
+        candidates = _estimable(model, formula, frame, options, keep)
+        if search == "forward" and not candidates.is_admissible(candidates.kept):
+            raise OptionError("With no intercept, a forward search needs a first term in keep=.")
+        if criterion == "fence":
+            best, table, curve = _by_fence(candidates, method, Plan.create(n_boot, rng))
+        else:
+            best, table = _Search(candidates, criterion, method, progress).run(search)
+    # What there is to say about the data was said when the full model was built, if it was.
+    with nullcontext() if search == "lasso" else _ignoring(DataWarning):
         results = candidates.fit(best, method)
     return Selection(results, candidates.formula(best), candidates.names(best), table, curve)
+
+
+def _estimable(
+    model: Callable[..., Any], formula: str, frame: pd.DataFrame, options: dict[str, Any], keep: Any
+) -> Candidates:
+    if (sample := peek(formula, frame, options)) is not None:
+        written = Candidates(model, formula, frame, {}, keep, sample)
+        if (subset := without_collinear(written, written.full)) != written.full:
+            formula = written.formula(subset)
+    return Candidates(
+        model, formula, frame, options, keep, model(formula, frame, **options)._sample
+    )
 
 
 @contextmanager
