@@ -1,8 +1,9 @@
 """Draw repeated surveys of the California schools, and compare with the true county means.
 
-    python -m benchmarks.california_study [--samples 500]
+    python -m benchmarks.california_study [--samples 500] [--counties]
 
-No model holds here: the population is real and fixed, and only the sample is random.
+No model holds here: the population is real and fixed, and only the sample is random. ``--counties``
+gives each county's own coverage in place of the averages.
 """
 
 import argparse
@@ -32,17 +33,51 @@ def reports(survey, means):
         yield f"`fh`, `{method}`", res.summary_frame()
 
 
+def by_county(surveys, means, truth):
+    """Print how often `ner`'s intervals hold for each sampled county, and for all at once."""
+    hits, widths, jointly = defaultdict(list), defaultdict(list), []
+    for number, survey in enumerate(surveys):
+        found = sae.ner(f"api00 ~ {TERMS} | county", survey).fit().get_prediction(means, "N")
+        for name, method in (("default", None), ("FAB", "fab"), ("direct", "direct")):
+            lower, upper = (end for _, end in found.pred_int(method=method).items())
+            sampled = truth.index.isin(survey["county"])
+            hits[name].append(truth.between(lower, upper).astype(float).where(sampled))
+            widths[name].append((upper - lower)[sampled].mean())
+        joint = found.pred_int(method="simultaneous", rng=number)
+        jointly.append(truth.between(joint["lower"], joint["upper"]).all())
+    coverage = pd.DataFrame({name: 100 * pd.DataFrame(rows).mean() for name, rows in hits.items()})
+    times = pd.DataFrame(hits["FAB"]).count()
+
+    print("| interval | mean width | mean coverage % | worst county | counties under 80% |")
+    print("|---|--:|--:|--:|--:|")
+    for name, own in coverage.items():
+        cells = f"{own.mean():.1f} | {own.min():.0f} | {(own < 80).sum()}"
+        print(f"| {name} | {np.mean(widths[name]):.0f} | {cells} |")
+    print(
+        f"\nThe simultaneous intervals all held in {100 * np.mean(jointly):.1f}% of the samples.\n"
+    )
+    print("| county | schools | times sampled | default % | FAB % | direct % |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for county, own in coverage.sort_values("default", kind="stable").iterrows():
+        cells = " | ".join(f"{value:.0f}" for value in own)
+        print(f"| {county} | {means.loc[county, 'N']:,} | {times[county]:,} | {cells} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=500)
-    n_samples = parser.parse_args().samples
+    parser.add_argument("--counties", action="store_true")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", sae.SAEWarning)
     schools, rng = sae.datasets.load("california_schools"), np.random.default_rng(SEED)
     counties = schools.groupby("county")
     means = counties[TERMS.split(" + ")].mean().assign(N=counties.size())
     truth, found = counties["api00"].mean(), defaultdict(list)
-    for _ in range(n_samples):
-        survey = schools.sample(200, random_state=rng)
+    surveys = (schools.sample(200, random_state=rng) for _ in range(arguments.samples))
+    if arguments.counties:
+        by_county(surveys, means, truth)
+        return
+    for survey in surveys:
         for name, table in reports(survey, means):
             scores = {
                 "error": (table["estimate"] - truth) ** 2,

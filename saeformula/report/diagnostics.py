@@ -48,6 +48,14 @@ class Diagnostics:
     regions : DataFrame
         ``direct direct_se estimate z``: the two weighted means over each region's sampled areas,
         and their difference in direct standard errors.
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").assign(var=lambda table: table["SD"] ** 2)
+    >>> formula = "yi ~ factor(MajorArea) | SmallArea"
+    >>> checks = sae.fh(formula, milk, vardir="var").fit().diagnostics()
+    >>> checks.tests["pvalue"].round(2).to_dict()
+    {'normal area residuals': 0.01, 'fit to direct': 1.0}
     """
 
     tests: pd.DataFrame
@@ -61,7 +69,13 @@ class Diagnostics:
     _notes: tuple[str, ...]
 
     def summary(self) -> Report:
-        """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> "Shapiro-Wilk" in checks.summary().as_html()
+        True
+        """
 
         def fixed(value: float, decimals: int = 3) -> str:
             return "n/a" if np.isnan(value) else f"{value:.{decimals}f}"

@@ -46,8 +46,8 @@ class JointInference:
         Examples
         --------
         >>> draws = res.draws(1000, rng=1)
-        >>> (draws[4] > draws[7]).mean().round(1).item()
-        0.0
+        >>> (draws[7] > draws[4]).mean().round(1).item()
+        1.0
         """
         if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
             raise OptionError(f"n must be a whole number of draws, such as 1000; not {n!r}.")
@@ -85,7 +85,7 @@ class JointInference:
         Examples
         --------
         >>> int((res.prob_exceeds(1.0) > 0.95).sum())
-        5
+        9
         """
         points, columns = _read_threshold(threshold, self._layout)
         law = joint_law(self._predictor, Plan.create(n_boot, rng, n_jobs, progress))
@@ -125,8 +125,8 @@ class JointInference:
 
         Examples
         --------
-        >>> res.ranks(rng=1).sort_values("rank").head(1)["lower"].item()
-        1
+        >>> res.ranks(rng=1).loc[37].to_dict()
+        {'rank': 1, 'lower': 1, 'upper': 32}
         """
         alpha, method = check_alpha(alpha), choose(method, ("simultaneous", "draws"), "method")
         if not isinstance(ascending, bool | np.bool_):

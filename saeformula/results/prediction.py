@@ -53,6 +53,14 @@ class AreaPrediction(JointInference, Publishing):
     The methods that resample share four arguments: ``n_boot`` replicates; ``rng``, a seed or
     a numpy Generator; ``n_jobs`` workers (-1 for all), which never change the numbers; and
     ``progress``, where ``None`` shows a bar for a slow call on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").assign(var=lambda table: table["SD"] ** 2)
+    >>> formula = "yi ~ factor(MajorArea) | SmallArea"
+    >>> res = sae.fh(formula, milk, vardir="var", size="ni").fit()
+    >>> res.get_prediction()
+    <AreaPrediction: 43 estimates; see .summary_frame()>
     """
 
     def __init__(self, predictor: AnyPredictor, layout: Layout) -> None:
@@ -130,6 +138,11 @@ class AreaPrediction(JointInference, Publishing):
         -------
         Series or DataFrame
             Shaped like `estimate`.
+
+        Examples
+        --------
+        >>> res.mse().head(2).round(4).to_dict()
+        {1: 0.0135, 2: 0.0054}
         """
         name = choose(method, self._predictor.mse_methods, "method", {"cmse": "call cmse()"})
         plan = Plan.create(n_boot, rng, n_jobs, progress)
@@ -156,6 +169,11 @@ class AreaPrediction(JointInference, Publishing):
             The areas wanted; all by default.
         n_boot, rng, n_jobs, progress
             Resampling options; see the class.
+
+        Examples
+        --------
+        >>> res.cmse(areas=[1, 2]).round(4).to_dict()
+        {1: 0.0133, 2: 0.0053}
         """
         estimator = conditional_method(self._predictor, method)
         rows, targets = self._layout.locate(areas)
@@ -192,6 +210,13 @@ class AreaPrediction(JointInference, Publishing):
             For ``method="mse"``, which it implies: as in `summary_frame`.
         n_boot, rng, n_jobs, progress
             Resampling options; see the class.
+
+        Examples
+        --------
+        >>> res.pred_int().loc[1].round(2).to_dict()
+        {'lower': 0.79, 'upper': 1.26}
+        >>> res.pred_int(method="fab").loc[1].round(2).to_dict()
+        {'lower': 0.83, 'upper': 1.37}
         """
         implied = "mse" if method is None and mse is not None else method
         name = choose_interval(self._predictor, implied, "method")
@@ -234,6 +259,11 @@ class AreaPrediction(JointInference, Publishing):
         DataFrame
             ``n sampled direct direct_se estimate mse se cv lower upper``. ``cv`` is
             se/|estimate|, as a fraction. ``attrs`` names the ``"mse"`` and the ``"interval"``.
+
+        Examples
+        --------
+        >>> res.summary_frame().loc[1, ["direct", "estimate", "cv"]].astype(float).round(3).tolist()
+        [1.099, 1.022, 0.114]
         """
         options = {"n_boot": n_boot, "rng": rng, "n_jobs": n_jobs, "progress": progress}
         return Estimates(self._predictor, self._layout, alpha, mse, interval, **options).frame()
@@ -269,6 +299,12 @@ class AreaPrediction(JointInference, Publishing):
             Each area's region, given as ``weights`` is.
         mse : str or Series, optional
             For the last two methods: as in `summary_frame`.
+
+        Examples
+        --------
+        >>> moved = res.benchmark("ni", target=1.0)
+        >>> moved.aggregate(None, "ni").estimate.round(6).item()
+        1.0
         """
         errors = (
             None if mse is None else Estimates(self._predictor, self._layout, mse=mse, rng=0).mse
@@ -288,6 +324,11 @@ class AreaPrediction(JointInference, Publishing):
             Each area's region, given as in `benchmark`; ``None`` for one overall mean.
         weights : Series, array or str
             Each area's population size or share.
+
+        Examples
+        --------
+        >>> res.aggregate("MajorArea", "ni").estimate.round(2).to_dict()
+        {1: 1.0, 2: 1.12, 3: 1.2, 4: 0.72}
         """
         means = self._prediction(*regions.aggregate(self._predictor, self._layout, by, weights))
         return self._leading_to(means, account.aggregate_step(weights, by))

@@ -112,6 +112,11 @@ class Publishing:
         Returns
         -------
         Axes, or an array of Axes for several columns
+
+        Examples
+        --------
+        >>> res.plot("cv").get_ylabel()
+        'CV (%)'
         """
         from saeformula.report.plots import plot
 
@@ -152,6 +157,13 @@ class Publishing:
         Returns
         -------
         Axes, or an array of Axes for several columns
+
+        Examples
+        --------
+        >>> schools = sae.datasets.load("california_schools")
+        >>> fit = sae.ner("api00 ~ meals | county", schools.query("srs == 1")).fit()
+        >>> shapes = sae.datasets.load("california_counties")
+        >>> ax = fit.get_prediction(census=schools).plot_map(shapes, "cv")
         """
         from saeformula.report.maps import Map
 
@@ -178,6 +190,10 @@ class Publishing:
             The column ``high_cv`` flags estimates whose CV, as a fraction, is above this.
         **uncertainty
             As in `plot`.
+
+        Examples
+        --------
+        >>> res.to_excel("milk.xlsx", cv_limit=0.2)
         """
         from saeformula.report.excel import write_workbook
 

@@ -41,6 +41,14 @@ class SAEResults(AreaPrediction):
     It has every member of `AreaPrediction`, for the default target: the rows of an area-level
     model, or each area at its sample's covariate means. `get_prediction` gives the same for a
     population. Tests and confidence limits for coefficients use the normal distribution.
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").assign(var=lambda table: table["SD"] ** 2)
+    >>> formula = "yi ~ factor(MajorArea) | SmallArea"
+    >>> res = sae.fh(formula, milk, vardir="var", size="ni").fit()
+    >>> res.vcomp.round(4).to_dict()
+    {'sigma2_v': 0.0186}
     """
 
     _model: Model
@@ -115,12 +123,29 @@ class SAEResults(AreaPrediction):
         return self._by_term(2 * ndtr(-np.abs(self.tvalues.to_numpy())))
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of `params`."""
+        """Return the covariance matrix of `params`.
+
+        Examples
+        --------
+        >>> res.cov_params().shape
+        (4, 4)
+        """
         names = self._model.exog_names
         return pd.DataFrame(self._record.cov_params, names, names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence limits for `params`, in columns 0 and 1 as statsmodels does."""
+        """Return confidence limits for `params`, in columns 0 and 1 as statsmodels does.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% limits.
+
+        Examples
+        --------
+        >>> res.conf_int().loc["Intercept"].round(2).tolist()
+        [0.83, 1.1]
+        """
         half_width = normal_quantile(check_alpha(alpha)) * self.bse
         return pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
 
@@ -154,14 +179,41 @@ class SAEResults(AreaPrediction):
         return contrasts.reindex(columns=names, fill_value=0).to_numpy(dtype=float)
 
     def t_test(self, r_matrix: Any, *, use_t: bool = False) -> Any:
-        """Test linear hypotheses one at a time, given as ``"x1 = x2"``, a matrix R or (R, q).
+        """Test linear hypotheses one at a time.
 
-        A Series, dict or frame is matched to the coefficients by name, with 0 for those it lacks.
+        Parameters
+        ----------
+        r_matrix : str, array, tuple, Series, dict or DataFrame
+            ``"x1 = x2"``, a matrix R or (R, q). A Series, dict or frame is matched to the
+            coefficients by name, with 0 for those it lacks.
+        use_t : bool
+            Whether to use Student's t on `df_resid` in place of the normal distribution.
+
+        Examples
+        --------
+        >>> res.t_test("Intercept = 1").pvalue.round(2).item()
+        0.65
         """
         return self._for_tests().t_test(self._in_order(r_matrix), use_t=use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool = False, scalar: bool = True) -> Any:
-        """Test linear hypotheses jointly, given as for `t_test`."""
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array, tuple, Series, dict or DataFrame
+            As in `t_test`.
+        use_f : bool
+            Whether to give an F statistic in place of χ².
+        scalar : bool
+            Whether the statistic is a number, not a 1 × 1 array.
+
+        Examples
+        --------
+        >>> regions = [{name: 1} for name in res.params.index[1:]]
+        >>> bool(res.wald_test(regions).pvalue < 0.001)
+        True
+        """
         return self._for_tests().wald_test(self._in_order(r_matrix), use_f=use_f, scalar=scalar)
 
     def f_test(self, r_matrix: Any) -> Any:
@@ -262,6 +314,16 @@ class SAEResults(AreaPrediction):
         """Predict each row of ``newdata``, or of the fitted data, with its area's effect.
 
         A row of an area that the fit has not seen gets the regression part alone.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The covariates and the area of each row.
+
+        Examples
+        --------
+        >>> res.predict(milk.head(2)).round(2).tolist()
+        [1.02, 1.05]
         """
         sample = self._sample
         rows, position, index = sample.rows, sample.codes, sample.index
@@ -320,6 +382,13 @@ class SAEResults(AreaPrediction):
         by : str or list of str, optional
             Columns of ``census`` or ``nonsample`` to report by instead of the model's areas:
             larger regions, smaller ones, or groups that cut across them.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.load("california_schools")
+        >>> fit = sae.ner("api00 ~ meals | county", schools.query("srs == 1")).fit()
+        >>> fit.get_prediction(census=schools).estimate.head(2).round().to_dict()
+        {'Alameda': 675.0, 'Amador': 735.0}
         """
         table, source = which_table(means, popsize, census, nonsample, pop_weights)
         columns = read_by(by, table)
@@ -439,6 +508,11 @@ class SAEResults(AreaPrediction):
         Diagnostics
             It prints as a report, and has ``tests``, ``measures``, ``outliers``, ``residuals``,
             ``local``, ``publication`` and ``regions``.
+
+        Examples
+        --------
+        >>> res.diagnostics(by="MajorArea", weights="ni").regions["z"].round(1).tolist()
+        [-0.5, -1.3, -0.3, -0.5]
         """
         from saeformula.report.diagnostics import diagnose
 
