@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, DataWarning, first_few, warn
+from saeformula.errors import DataError, first_few
 from saeformula.numerics.arrays import Array
 
 _NUMBER = re.compile(r"\s*[-+−]?[$€£¥]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%$€£¥]?\s*")
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # Whole numbers written as text are taken for codes up to this many distinct values.
 _MOST_TEXT_CODES = 20
-_NO_AND_YES = [("no", "yes"), ("false", "true"), ("nein", "ja"), ("non", "oui"), ("no", "sí")]
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -137,29 +136,6 @@ def as_numbers(column: pd.Series, description: str) -> Array:
         f"{description} must hold numbers, but holds text such as "
         f"{first_few(odd if len(odd) else values, limit=3)}. {remedy}"
     )
-
-
-def outcome_levels(column: pd.Series) -> pd.Index | None:
-    """Return the labels that count as 0 and 1, if the column is a categorical of two words.
-
-    As in R's ``glm``, the first category is the failure.
-    """
-    if not isinstance(column.dtype, pd.CategoricalDtype) or len(column.cat.categories) != 2:
-        return None
-    levels = column.cat.categories
-    if not all(isinstance(level, str) and not _NUMBER.fullmatch(level) for level in levels):
-        return None
-    words = tuple(level.casefold() for level in levels)
-    # Questionnaires often code yes as 1 and no as 2.
-    if words[::-1] in _NO_AND_YES:
-        return levels[::-1]
-    if words not in _NO_AND_YES:
-        warn(
-            f"Column {column.name!r} was read as 1 for {levels[1]!r} and 0 for {levels[0]!r}. "
-            f"Write I({column.name} == {levels[1]!r}) to confirm that, or name the other label.",
-            DataWarning,
-        )
-    return levels
 
 
 def refuse_numbers_as_text(column: pd.Series, name: str) -> None:

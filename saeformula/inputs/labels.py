@@ -78,7 +78,8 @@ def code_areas(columns: Sequence[pd.Series], *, sort: bool) -> tuple[Array, pd.I
             raise DataError(
                 f"The area column {labels.name!r} holds fractions such as "
                 f"{first_few(labels[labels % 1 != 0], 3)}, so it looks like a measurement. Name "
-                "the area after `|`; if these really are codes, convert them with astype(str)."
+                "the area after `|`; if these really are codes, read them with sae.read_table's "
+                "as_text=, or convert them with astype(str)."
             )
     if len(parts) == 1:
         return parts[0]

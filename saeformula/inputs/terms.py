@@ -58,7 +58,6 @@ class FormulaTerms:
         self.columns: list[Any] = self._words.columns_in(used)
         self.names: list[str] = []
         self._levels: dict[Any, pd.Index] = {}
-        self._outcomes: dict[Any, pd.Index] = {}
         self._spec: Any = None
         self._template: dict[Any, pd.Series] = {}
         self._probes: list[tuple[dict[Any, pd.Series], Array]] = []
@@ -129,8 +128,6 @@ class FormulaTerms:
         for name in self.columns:
             column, alias = columns[name], self._words.alias(name)
             if self._arithmetic and alias in codes:
-                if (outcome := frames.outcome_levels(column)) is not None:
-                    self._outcomes[name] = outcome
                 continue
             if frames.is_text(column) and alias not in marked:
                 frames.refuse_numbers_as_text(column, name)
@@ -226,11 +223,7 @@ class FormulaTerms:
             self.names = [str(name[0]) if name else "Intercept" for name in names]
             matrix = np.empty((n_rows, len(names)), order="F")
             for position, name in enumerate(names):
-                if name and name[0] in self._outcomes:
-                    about = f"Column {name[0]!r}"
-                    coded = recode(columns[name[0]], self._outcomes[name[0]], about, table)
-                    matrix[:, position] = coded.cat.codes
-                elif name:
+                if name:
                     about = f"Column {name[0]!r} of `{table}`"
                     matrix[:, position] = frames.as_numbers(columns[name[0]], about)
                 else:

@@ -179,19 +179,23 @@ def test_a_gal_file_keeps_codes_islands_and_directions(read):
             read(broken, file="w.gal")
 
 
-@pytest.mark.parametrize(
-    ("labels", "says"),
-    [({0: "no", 1: "yes"}, 0), ({2: "No", 1: "Yes"}, 0), ({0: "not poor", 1: "poor"}, 1)],
-)
-def test_a_labelled_response_is_fitted_as_its_codes(read, tmp_path, recwarn, labels, says):
+def test_a_labelled_response_is_fitted_as_its_codes(read, tmp_path):
     rng = np.random.default_rng(0)
     units = pd.DataFrame({"a": np.arange(400) % 20})
     units["poor"] = (rng.random(400) < 0.1 + units["a"] / 40).astype(int)
-    coded = units.assign(poor=np.array(list(labels))[units["poor"]])
-    pyreadstat.write_dta(coded, str(tmp_path / "t.dta"), variable_value_labels={"poor": labels})
+    labels = {"poor": {0: "well off", 1: "poor"}}
+    pyreadstat.write_dta(units, str(tmp_path / "t.dta"), variable_value_labels=labels)
+    labelled = read(None, file="t.dta")
     found, expected = (
         sae.glmm("poor ~ 1 | a", table, family="binomial").fit().params
-        for table in (read(None, file="t.dta"), units)
+        for table in (labelled, units)
     )
     np.testing.assert_allclose(found, expected)
-    assert sum("1 for 'poor'" in str(warning.message) for warning in recwarn) == says
+    with pytest.raises(sae.DataError, match="value_labels=False"):
+        sae.ner("poor ~ 1 | a", labelled)
+
+
+def test_notes_are_told_from_rows(read):
+    wide = "a,b,c,d,e,f,g,h\n" + "x,1,2,3,4,5,6,7\n" * 3
+    assert len(read(wide + "Source: an office\nSee also,its site\n", ["skipfooter=2"])) == 3
+    assert len(read('area,remark\na,b\nc,"two\nlines"\nd,\ne,\n')) == 4

@@ -17,9 +17,8 @@ from saeformula.numerics.arrays import Array
 
 _NUMBER = re.compile(r"(?!\d\d?\.\d\d?\.\d{4})[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
-_NOTE = re.compile(
-    r"[#*※(（`]|[-_=]{3}|注|資料|出典|出所|(sources?|notes?|quelle|fuente|fonte)\s*:", re.IGNORECASE
-)
+_CREDIT = re.compile(r"注|資料|出典|出所|(sources?|notes?|quelle|fuente|fonte)\s*:", re.IGNORECASE)
+_NOTE = re.compile(rf"[#*※(（`]|[-_=]{{3}}|{_CREDIT.pattern}", re.IGNORECASE)
 _TOTAL = re.compile(
     r"(grand )?totals?|sum|summe|gesamt|insgesamt|totale|合計|総計|総数|計|全国", re.IGNORECASE
 )
@@ -282,10 +281,19 @@ def _first_note(grid: Grid) -> int:
     if widths.max() < 2:
         return len(grid)
     last_of_data = int(np.flatnonzero(widths > 1).max(initial=0))
+    # Under a wide table, a note that says what it is may have a few cells.
+    narrow = range(int(np.flatnonzero(4 * widths > widths.max())[-1]) + 1, last_of_data + 1)
+    for row in narrow:
+        if _CREDIT.match(str(grid.cells[row, grid.filled[row].argmax()])):
+            return row
+    usual_step = np.diff(grid.lines[: last_of_data + 1]).min(initial=2)
     for row in range(last_of_data + 1, len(grid)):
         text = str(grid.cells[row, grid.filled[row].argmax()])
-        apart = grid.lines[row] - grid.lines[row - 1] > np.diff(grid.lines[:row]).min(initial=2)
-        after_gap = grid.lines[row] - grid.lines[row - 1] > 1 and " " in text
+        step = grid.lines[row] - grid.lines[row - 1]
+        if grid.lengths is not None:
+            step -= "".join(grid.cells[row - 1]).count("\n")
+        apart, after_gap = step > usual_step, step > 1 and " " in text
+        usual_step = min(usual_step, step)
         unsplit = grid.lengths is not None and grid.lengths[row] == 1 and " " in text
         if apart or after_gap or unsplit or _NOTE.match(text):
             return row
