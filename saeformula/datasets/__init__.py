@@ -19,7 +19,13 @@ def _folder() -> _Path:
 
 
 def names() -> list[str]:
-    """Return the names that `load` takes."""
+    """Return the names that `load` takes.
+
+    Examples
+    --------
+    >>> "milk" in sae.datasets.names()
+    True
+    """
     return sorted(p.stem for p in _folder().iterdir() if p.suffix in (".csv", ".geojson"))
 
 
@@ -31,6 +37,11 @@ def load(name: str) -> _pd.DataFrame:
     name : str
         One of `names`. ``land_price`` is simulated. ``california_counties`` holds shapes, so it
         is a GeoDataFrame and needs geopandas.
+
+    Examples
+    --------
+    >>> sae.datasets.load("milk").shape
+    (43, 6)
     """
     name = _choose(str(name), names(), "name")
     if (shapes := _folder() / f"{name}.geojson").exists():

@@ -17,7 +17,15 @@ from saeformula.results.results import SAEResults
 
 
 class LinearMixed(Model):
-    """The unit-level model with random coefficients."""
+    """The unit-level model with random coefficients.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.query("srs == 1")
+    >>> exog = survey[["meals"]].assign(const=1)
+    >>> model = sae.LinearMixed(survey["api00"], exog, survey["county"], exog_re=exog)
+    """
 
     _title = "Linear mixed"
     _level = "unit"
@@ -53,6 +61,14 @@ class LinearMixed(Model):
             gives precision weights.
         neighbors : optional
             For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.load("california_schools")
+        >>> survey = schools.query("srs == 1")
+        >>> res = sae.lmm("api00 ~ meals + (1 + meals | county)", survey).fit()
+        >>> res.get_prediction(census=schools).estimate.head(2).round().to_dict()
+        {'Alameda': 664.0, 'Amador': 731.0}
         """
         return cls._from_table(locals())
 
@@ -78,6 +94,11 @@ class LinearMixed(Model):
         priors : dict, optional
             For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
             standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
+
+        Examples
+        --------
+        >>> model.fit().params.round(1).to_dict()
+        {'meals': -3.3, 'const': 819.3}
         """
         method, sample = choose(method, fitting.METHODS, "method"), self._sample
         fitting.refuse_unused_priors(method, priors)

@@ -35,7 +35,18 @@ from saeformula.results.results import SAEResults
 
 
 class LongitudinalFayHerriot(Model):
-    """The area-level model for a survey that is repeated with correlated sampling errors."""
+    """The area-level model for a survey that is repeated with correlated sampling errors.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> sids = sae.datasets.load("nc_sids").assign(const=1)
+    >>> panel = pd.wide_to_long(sids, ["sids", "births"], "county", "year").reset_index()
+    >>> panel["y"] = (1000 * panel["sids"] / panel["births"]) ** 0.5
+    >>> panel["var"] = 250 / panel["births"]
+    >>> arrays = panel["y"], panel[["const"]], panel["county"]
+    >>> model = sae.LongitudinalFayHerriot(*arrays, vardir=panel["var"], time=panel["year"])
+    """
 
     _title = "Longitudinal Fay-Herriot"
     _level = "panel"
@@ -77,6 +88,17 @@ class LongitudinalFayHerriot(Model):
             The sample sizes, shown in ``summary_frame``.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> sids = sae.datasets.load("nc_sids").assign(const=1)
+        >>> panel = pd.wide_to_long(sids, ["sids", "births"], "county", "year").reset_index()
+        >>> panel["y"] = (1000 * panel["sids"] / panel["births"]) ** 0.5
+        >>> panel["var"] = 250 / panel["births"]
+        >>> res = sae.longitudinal_fh("y ~ 1 | county", panel, vardir="var", time="year").fit()
+        >>> res.estimate.head(2).round(2).to_dict()
+        {('Ashe', 74): 1.36, ('Alleghany', 74): 1.18}
         """
         return cls._from_table(locals())
 
@@ -160,6 +182,11 @@ class LongitudinalFayHerriot(Model):
         method : str
             How σv² and ρ are estimated: ``reml``, ``ml``, or ``moment``, from the squares and
             the products of weighted least-squares residuals.
+
+        Examples
+        --------
+        >>> model.fit().params.round(2).to_dict()
+        {'const': 1.38}
         """
         method = choose(method, METHODS, "method")
         panel, structure = self._panel, self._structure
@@ -205,7 +232,17 @@ def _boundary(params: Array, rho_bounds: tuple[float, float]) -> str | None:
 
 
 class LongitudinalResults(SAEResults):
-    """The results of `LongitudinalFayHerriot`. Estimates are indexed by area and period."""
+    """The results of `LongitudinalFayHerriot`. Estimates are indexed by area and period.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> sids = sae.datasets.load("nc_sids").assign(const=1)
+    >>> panel = pd.wide_to_long(sids, ["sids", "births"], "county", "year").reset_index()
+    >>> panel["y"] = (1000 * panel["sids"] / panel["births"]) ** 0.5
+    >>> panel["var"] = 250 / panel["births"]
+    >>> res = sae.longitudinal_fh("y ~ 1 | county", panel, vardir="var", time="year").fit()
+    """
 
     _model: LongitudinalFayHerriot
     _predictor: BlockPredictor
@@ -234,6 +271,16 @@ class LongitudinalResults(SAEResults):
         """Predict each row of ``newdata``, which needs the time column, or of the fitted data.
 
         A new area gets the regression part alone, as does a new period if effects are independent.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The covariates, the area and the period of each row.
+
+        Examples
+        --------
+        >>> res.predict(panel.head(2)).round(2).tolist()
+        [1.36, 1.18]
         """
         sample, record = self._sample, self._record
         if newdata is None:
@@ -270,6 +317,11 @@ class LongitudinalResults(SAEResults):
             Refused, as an area-level model has no units.
         average : bool
             Estimate each area's mean over the periods for which it has a row, sampled or not.
+
+        Examples
+        --------
+        >>> res.get_prediction(average=True).estimate.head(2).round(2).to_dict()
+        {'Ashe': 1.19, 'Alleghany': 1.36}
         """
         prediction: Any = super().get_prediction(
             means, popsize, census, nonsample, pop_weights=pop_weights, by=by

@@ -24,7 +24,15 @@ WEIGHTS_NOTE = (
 
 
 class NestedError(Model):
-    """The unit-level model of Battese, Harter and Fuller (1988)."""
+    """The unit-level model of Battese, Harter and Fuller (1988).
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.query("srs == 1")
+    >>> exog = survey[["meals"]].assign(const=1)
+    >>> model = sae.NestedError(survey["api00"], exog, survey["county"])
+    """
 
     _title = "Nested error regression"
     _level = "unit"
@@ -62,6 +70,14 @@ class NestedError(Model):
             gives precision weights.
         neighbors : optional
             For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.load("california_schools")
+        >>> survey = schools.query("srs == 1")
+        >>> res = sae.ner("api00 ~ meals + ell | county", survey).fit()
+        >>> res.get_prediction(census=schools).estimate.head(2).round().to_dict()
+        {'Alameda': 677.0, 'Amador': 757.0}
         """
         return cls._from_table(locals())
 
@@ -95,6 +111,11 @@ class NestedError(Model):
         priors : dict, optional
             For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
             standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
+
+        Examples
+        --------
+        >>> model.fit().params.round(1).to_dict()
+        {'meals': -3.5, 'const': 828.8}
         """
         weighted = self._weights is not None
         fitting.refuse_unused_priors(method, priors)

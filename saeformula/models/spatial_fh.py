@@ -19,7 +19,17 @@ from saeformula.results.prediction import AreaPrediction
 
 
 class SpatialFayHerriot(MappedModel):
-    """The Fay-Herriot model with spatially correlated area effects."""
+    """The Fay-Herriot model with spatially correlated area effects.
+
+    Examples
+    --------
+    >>> sids = sae.datasets.load("nc_sids").assign(const=1)
+    >>> sids["y"] = (1000 * sids["sids74"] / sids["births74"]) ** 0.5
+    >>> sids["var"] = 250 / sids["births74"]
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> arrays = sids["y"], sids[["const"]], sids["county"]
+    >>> model = sae.SpatialFayHerriot(*arrays, vardir=sids["var"], neighbors=pairs)
+    """
 
     _title = "Spatial Fay-Herriot"
     _level = "area"
@@ -62,6 +72,16 @@ class SpatialFayHerriot(MappedModel):
             The sample sizes, shown in ``summary_frame``.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> sids = sae.datasets.load("nc_sids").assign(const=1)
+        >>> sids["y"] = (1000 * sids["sids74"] / sids["births74"]) ** 0.5
+        >>> sids["var"] = 250 / sids["births74"]
+        >>> pairs = sae.datasets.load("nc_sids_neighbours")
+        >>> res = sae.spatial_fh("y ~ 1 | county", sids, vardir="var", neighbors=pairs).fit()
+        >>> res.estimate.head(2).round(2).to_dict()
+        {'Ashe': 0.99, 'Alleghany': 0.98}
         """
         return cls._from_table(locals())
 
@@ -78,6 +98,11 @@ class SpatialFayHerriot(MappedModel):
         ----------
         method : {"reml", "ml"}
             How σv² and ρ are estimated.
+
+        Examples
+        --------
+        >>> model.fit().vcomp.round(3).to_dict()
+        {'sigma2_v': 0.035, 'rho': 0.854}
         """
         return SpatialResults(self, *self._fit(choose(method, ("reml", "ml"), "method")))
 

@@ -64,7 +64,20 @@ class SpatioTemporalPredictor(SarPredictor):
 
 
 class SpatioTemporalFayHerriot(MappedModel):
-    """The area-level model over space and time of Marhuenda, Molina and Morales (2013)."""
+    """The area-level model over space and time of Marhuenda, Molina and Morales (2013).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> sids = sae.datasets.load("nc_sids").assign(const=1)
+    >>> panel = pd.wide_to_long(sids, ["sids", "births"], "county", "year").reset_index()
+    >>> panel["y"] = (1000 * panel["sids"] / panel["births"]) ** 0.5
+    >>> panel["var"] = 250 / panel["births"]
+    >>> pairs = sae.datasets.load("nc_sids_neighbours")
+    >>> arrays = panel["y"], panel[["const"]], panel["county"]
+    >>> options = {"vardir": panel["var"], "time": panel["year"], "time_effects": "independent"}
+    >>> model = sae.SpatioTemporalFayHerriot(*arrays, neighbors=pairs, **options)
+    """
 
     _title = "Spatio-temporal Fay-Herriot"
     _level = "panel"
@@ -114,6 +127,19 @@ class SpatioTemporalFayHerriot(MappedModel):
             The sample sizes, shown in ``summary_frame``.
         missing : {"drop", "raise"}
             What to do with rows that have other missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> sids = sae.datasets.load("nc_sids").assign(const=1)
+        >>> panel = pd.wide_to_long(sids, ["sids", "births"], "county", "year").reset_index()
+        >>> panel["y"] = (1000 * panel["sids"] / panel["births"]) ** 0.5
+        >>> panel["var"] = 250 / panel["births"]
+        >>> pairs = sae.datasets.load("nc_sids_neighbours")
+        >>> options = {"vardir": "var", "time": "year", "time_effects": "independent"}
+        >>> res = sae.spatiotemporal_fh("y ~ 1 | county", panel, neighbors=pairs, **options).fit()
+        >>> res.estimate.head(2).round(2).to_dict()
+        {('Ashe', 74): 0.94, ('Alleghany', 74): 1.05}
         """
         return cls._from_table(locals())
 
@@ -143,6 +169,11 @@ class SpatioTemporalFayHerriot(MappedModel):
         ----------
         method : {"reml"}
             How the variances and correlations are estimated.
+
+        Examples
+        --------
+        >>> model.fit().vcomp.round(3).to_dict()
+        {'sigma2_v': 0.027, 'rho': 0.82, 'sigma2_t': 0.019}
         """
         record, predictor = self._fit(choose(method, ("reml",), "method"))
         layout = panel_layout(self._sample, self._panel)

@@ -121,6 +121,12 @@ def select(
     -------
     Selection
         With ``results``, ``formula``, ``terms`` and ``table``.
+
+    Examples
+    --------
+    >>> survey = sae.datasets.load("california_schools").query("srs == 1")
+    >>> sae.select(sae.ner, "api00 ~ meals + ell + col.grad | county", survey).terms
+    ['meals', 'ell', 'col.grad']
     """
     if isinstance(model, type) and issubclass(model, Model):
         model = model.from_formula  # type: ignore[attr-defined]

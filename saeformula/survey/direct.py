@@ -109,6 +109,13 @@ def direct(
         ``"one unit"``, ``"one cluster"``, ``"zero variance"``, ``"complete"``, ``"undefined"`` or
         ``"unsampled"``. ``vardir`` is NaN where the variance is of no use to a model. ``n_eff``
         is the size of the simple random sample that would have that variance.
+
+    Examples
+    --------
+    >>> survey = sae.datasets.load("california_schools").dropna(subset="strat_weight")
+    >>> table = sae.direct("api00 | county", survey, weights="strat_weight", strata="stype")
+    >>> table.loc["Alameda", ["direct", "direct_se"]].astype(float).round(1).tolist()
+    [695.2, 52.1]
     """
     if not isinstance(smooth, bool) and str(smooth).lower() != "all":
         raise OptionError(f"smooth must be False, True or 'all', not {smooth!r}.")

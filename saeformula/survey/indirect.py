@@ -68,6 +68,19 @@ def post_stratified(
     method : {"horvitz-thompson", "hajek"}
         Whether a post-stratum's weighted total is divided by its population size or by its
         weights' sum. The second stays within the range of the response.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.dropna(subset="strat_weight")
+    >>> cells = schools.groupby("county")["stype"].value_counts().unstack(fill_value=0)
+    >>> options = {"weights": "strat_weight", "method": "hajek"}
+    >>> synthetic = sae.post_stratified("api00 | stype", survey, popsize=cells, **options)
+    >>> synthetic.head(2).round()
+    county
+    Alameda    662.0
+    Amador     657.0
+    Name: synthetic, dtype: float64
     """
     if weights is None or not isinstance(popsize, pd.DataFrame):
         raise DataError("Give `weights`, and `popsize` as a frame of areas by post-strata.")
@@ -154,6 +167,20 @@ def sample_size_dependent(
     -------
     DataFrame
         By area: ``direct synthetic weight estimate``.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.dropna(subset="strat_weight")
+    >>> cells = schools.groupby("county")["stype"].value_counts().unstack(fill_value=0)
+    >>> options = {"weights": "strat_weight", "method": "hajek"}
+    >>> synthetic = sae.post_stratified("api00 | stype", survey, popsize=cells, **options)
+    >>> options.update(popsize=cells.sum(axis=1), synthetic=synthetic)
+    >>> sae.sample_size_dependent("api00 | county", survey, **options).head(2).round(1)
+             direct  synthetic  weight  estimate
+    county
+    Alameda   695.2      662.0     0.8     687.9
+    Amador    743.0      657.1     1.0     743.0
     """
     if weights is None:
         raise DataError("Give `weights`: survey weights that sum to the population.")

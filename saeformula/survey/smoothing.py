@@ -89,6 +89,12 @@ def smooth_variances(formula: str, data: Any) -> pd.Series:
     Series
         ``vardir``, with the table's index. It is NaN where a term is missing or infinite, as
         ``log(n)`` is for an unsampled area.
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").assign(vardir=lambda t: t["SD"] ** 2)
+    >>> sae.smooth_variances("vardir ~ log(ni)", milk).head(2).round(4).tolist()
+    [0.0234, 0.0064]
     """
     parsed, frame = parse_formula(formula), frames.as_frame(data)
     if parsed.area or parsed.offset or parsed.response.lstrip().startswith("log("):

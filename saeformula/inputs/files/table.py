@@ -97,6 +97,12 @@ def read_table(
     DataFrame
         A GAL or GWT file gives what ``neighbors=`` takes: a table of pairs, or a Series of each
         area's neighbours if the links have weights or directions.
+
+    Examples
+    --------
+    >>> sae.datasets.load("milk").to_csv("milk.csv", sep=";", decimal=",", index=False)
+    >>> sae.read_table("milk.csv")["yi"].head(2).tolist()
+    [1.099, 1.075]
     """
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"`path` must be the name of a file, not a {type(path).__name__}.")

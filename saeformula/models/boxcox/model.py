@@ -40,7 +40,15 @@ TARGET_NOTE = (
 
 
 class BoxCoxMixed(Model):
-    """The Box-Cox linear mixed model of Sugasawa and Kubokawa (2015)."""
+    """The Box-Cox linear mixed model of Sugasawa and Kubokawa (2015).
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.query("srs == 1")
+    >>> exog = survey[["meals"]].assign(const=1)
+    >>> model = sae.BoxCoxMixed(survey["api00"], exog, survey["county"])
+    """
 
     _title = "Box-Cox mixed"
     _level = "unit"
@@ -75,6 +83,14 @@ class BoxCoxMixed(Model):
             Added to the response, which must then be positive.
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.load("california_schools")
+        >>> survey = schools.query("srs == 1")
+        >>> res = sae.boxcox("api00 ~ meals | county", survey).fit()
+        >>> res.get_prediction(census=schools).estimate.head(2).round().to_dict()
+        {'Alameda': 697.0, 'Amador': 753.0}
         """
         return cls._from_table(locals())
 
@@ -107,6 +123,11 @@ class BoxCoxMixed(Model):
         method : {"reml", "ml"}
             The likelihood that estimates the variances. ``power="ml"`` always maximises the
             full likelihood, and ``method`` then applies at that power.
+
+        Examples
+        --------
+        >>> round(model.fit().power, 1)
+        3.3
         """
         method, sample = choose(method, ("reml", "ml"), "method"), self._sample
         estimator = MixedEstimator(self._design, restricted=method == "reml")

@@ -36,7 +36,15 @@ ZERO_VARIANCE = (
 
 
 class EmpiricalBest(Model):
-    """The nested error model for a transformed response, for poverty mapping."""
+    """The nested error model for a transformed response, for poverty mapping.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.query("srs == 1")
+    >>> exog = survey[["meals"]].assign(const=1)
+    >>> model = sae.EmpiricalBest(survey["api00"], exog, survey["county"])
+    """
 
     _title = "Empirical best prediction"
     _level = "unit"
@@ -90,6 +98,15 @@ class EmpiricalBest(Model):
             ``"~ z"`` makes the log of the error variance linear in z.
         neighbors : optional
             For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.load("california_schools")
+        >>> survey = schools.query("srs == 1")
+        >>> res = sae.ebp("api00 ~ meals | county", survey).fit()
+        >>> found = res.get_prediction(census=schools, threshold=600)
+        >>> found.estimate["headcount"].head(2).round(2).to_dict()
+        {'Alameda': 0.3, 'Amador': 0.1}
         """
         return cls._from_table(locals())
 
@@ -117,6 +134,11 @@ class EmpiricalBest(Model):
         method : {"reml", "ml", "henderson"}
             How the variances are estimated. Only Henderson's method III uses the survey weights,
             and it is for one plain random term.
+
+        Examples
+        --------
+        >>> model.fit().params.round(3).to_dict()
+        {'meals': -0.005, 'const': 6.73}
         """
         sample, choices = self._sample, METHODS[: 2 if self._structure else None]
         method = choose_method(method, METHODS, choices)

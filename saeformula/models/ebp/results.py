@@ -77,6 +77,12 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
 
     Its own estimates are the mean response of units like each area's sampled ones. `params`,
     `vcomp` and `random_effects` are on the transformed scale; `predict` is on the response's.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.query("srs == 1")
+    >>> res = sae.ebp("api00 ~ meals | county", survey).fit()
     """
 
     _survey: SurveyFit
@@ -151,6 +157,11 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
             A row for each design column that varies. ``survey`` and ``census`` are its means, and
             ``survey_sd`` and ``census_sd`` its standard deviations. ``z`` is the difference of the
             means over ``se``, the survey's standard error if its units are drawn one by one.
+
+        Examples
+        --------
+        >>> res.compare_covariates(schools)["z"].round(1).to_dict()
+        {'meals': 0.9}
         """
         return checks.compare_covariates(self._sample, self._survey.weights, census, pop_weights)
 
@@ -208,6 +219,12 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
         AreaPrediction
             With a column for each indicator, and the further members ``threshold`` and
             ``mc_error``.
+
+        Examples
+        --------
+        >>> found = res.get_prediction(census=schools, threshold=600)
+        >>> found.estimate["headcount"].head(2).round(2).to_dict()
+        {'Alameda': 0.3, 'Amador': 0.1}
         """
         if means is not None or popsize is not None:
             raise OptionError(

@@ -32,7 +32,13 @@ _REML = _DefaultMethod("reml")
 
 
 class FayHerriot(Model):
-    """The area-level model of Fay and Herriot (1979)."""
+    """The area-level model of Fay and Herriot (1979).
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").assign(var=lambda t: t["SD"] ** 2, const=1)
+    >>> model = sae.FayHerriot(milk["yi"], milk[["const"]], vardir=milk["var"])
+    """
 
     _title = "Fay-Herriot"
     _level = "area"
@@ -82,6 +88,13 @@ class FayHerriot(Model):
             errors must be independent of the response's.
         neighbors : optional
             For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
+
+        Examples
+        --------
+        >>> milk = sae.datasets.load("milk").assign(var=lambda t: t["SD"] ** 2, const=1)
+        >>> res = sae.fh("yi ~ factor(MajorArea) | SmallArea", milk, vardir="var").fit()
+        >>> res.estimate.head(2).round(2).to_dict()
+        {1: 1.02, 2: 1.05}
         """
         return cls._from_table(locals())
 
@@ -139,6 +152,11 @@ class FayHerriot(Model):
         priors : dict, optional
             For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
             standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
+
+        Examples
+        --------
+        >>> model.fit("reml-yl").vcomp.round(3).to_dict()
+        {'sigma2_v': 0.054}
         """
         areas, method = self._statistics, self._choose(None if method is _REML else method)
         if method != "robust" and (k != _HUBER or c is not None):

@@ -54,7 +54,16 @@ def _with_sizes(layout: Layout, predictor: GlmmPredictor) -> Layout:
 
 
 class GeneralizedLinearMixed(Model):
-    """The Poisson log-linear or binomial logistic model with a normal area effect."""
+    """The Poisson log-linear or binomial logistic model with a normal area effect.
+
+    Examples
+    --------
+    >>> schools = sae.datasets.load("california_schools")
+    >>> survey = schools.query("srs == 1").assign(high=lambda t: 1 * (t["api00"] > 700))
+    >>> exog = survey[["meals"]].assign(const=1)
+    >>> arrays = survey["high"], exog, survey["county"]
+    >>> model = sae.GeneralizedLinearMixed(*arrays, family="binomial")
+    """
 
     _title = "Generalised linear mixed"
     _level = "area"
@@ -98,6 +107,14 @@ class GeneralizedLinearMixed(Model):
             effective sample size.
         neighbors : optional
             For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.load("california_schools")
+        >>> survey = schools.query("srs == 1").assign(high=lambda t: 1 * (t["api00"] > 700))
+        >>> res = sae.glmm("high ~ meals | county", survey, family="binomial").fit()
+        >>> res.get_prediction(census=schools).estimate.head(2).round(2).to_dict()
+        {'Alameda': 0.5, 'Amador': 0.72}
         """
         return cls._from_table(locals())
 
@@ -158,6 +175,11 @@ class GeneralizedLinearMixed(Model):
         priors : dict, optional
             For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
             standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
+
+        Examples
+        --------
+        >>> model.fit().params.round(2).to_dict()
+        {'meals': -0.09, 'const': 3.58}
         """
         method = choose(method, ["ml", "hb"], "method")
         fitting.refuse_unused_priors(method, priors)

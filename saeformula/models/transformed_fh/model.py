@@ -49,7 +49,13 @@ METHODS = tuple(name for name in AREA_METHODS if name not in _NO_SUCH_METHOD)
 
 
 class TransformedFayHerriot(Model):
-    """The Fay-Herriot model for transformed direct estimates (Slud and Maiti 2006)."""
+    """The Fay-Herriot model for transformed direct estimates (Slud and Maiti 2006).
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").assign(var=lambda t: t["SD"] ** 2, const=1)
+    >>> model = sae.TransformedFayHerriot(milk["yi"], milk[["const"]], vardir=milk["var"])
+    """
 
     _title = "Transformed Fay-Herriot"
     _level = "area"
@@ -97,6 +103,13 @@ class TransformedFayHerriot(Model):
             What to do with rows that have other missing values. Dropping them warns.
         neighbors : optional
             For a term ``bym2(a)`` or ``icar(a)``: which levels adjoin, as for `spatial_fh`.
+
+        Examples
+        --------
+        >>> milk = sae.datasets.load("milk").assign(var=lambda t: t["SD"] ** 2, const=1)
+        >>> res = sae.transformed_fh("yi ~ 1 | SmallArea", milk, vardir="var").fit()
+        >>> res.estimate.head(2).round(2).to_dict()
+        {1: 1.07, 2: 1.07}
         """
         return cls._from_table(locals())
 
@@ -186,6 +199,11 @@ class TransformedFayHerriot(Model):
         priors : dict, optional
             For ``hb``: ``{"sigma": (U, a), "phi": (U, a)}`` sets P(σ > U) = a for each term's
             standard deviation, and P(φ < U) = a for the spatial share of ``bym2``.
+
+        Examples
+        --------
+        >>> model.fit().vcomp.round(3).to_dict()
+        {'sigma2_v': 0.062}
         """
         method = choose(method, METHODS, "method", _NO_SUCH_METHOD)
         fitting.refuse_unused_priors(method, priors)
@@ -250,7 +268,13 @@ def _check_range(sample: Sample, transform: str, by_delta_method: bool) -> None:
 
 
 class TransformedPrediction(AreaPrediction):
-    """An `AreaPrediction` of positive quantities, which also has `risk`."""
+    """An `AreaPrediction` of positive quantities, which also has `risk`.
+
+    Examples
+    --------
+    >>> milk = sae.datasets.load("milk").assign(var=lambda t: t["SD"] ** 2, const=1)
+    >>> res = sae.transformed_fh("yi ~ 1 | SmallArea", milk, vardir="var").fit()
+    """
 
     def risk(
         self,
@@ -273,6 +297,11 @@ class TransformedPrediction(AreaPrediction):
             ``"direct"`` gives the risk of the direct estimates, to compare with.
         n_boot, rng, n_jobs, progress
             Resampling options; see `AreaPrediction`.
+
+        Examples
+        --------
+        >>> res.risk().head(2).round(4).to_dict()
+        {1: 0.0083, 2: 0.0025}
         """
         methods = risk_methods(self._predictor)
         reasons = {"analytic": "it is known for single areas under transform='log' only"}
