@@ -68,6 +68,7 @@ nav:
       - models/conjugate.md
       - models/gweb.md
       - models/glmm.md
+      - models/random_terms.md
   - Evidence:
       - validation.md
       - calibration.md

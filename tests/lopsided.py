@@ -169,8 +169,40 @@ def generalised(rng):
     return sae.glmm("y ~ x", _events(rng), size="n", family=rng.choice(["poisson", "binomial"]))
 
 
+def clustered(rng):
+    table = _units(rng)
+    table["cluster"] = rng.integers(3, size=len(table))
+    table["y"] += (
+        rng.choice([0.0, 1.0])
+        * rng.normal(size=3 * len(table))[3 * table["area"] + table["cluster"]]
+    )
+    return sae.ner("y ~ s(x, k=5) | area/cluster", table)
+
+
+def mapped(rng):
+    D, sd = _areas(rng)
+    links, x = _links(rng, len(D)), rng.normal(size=len(D))
+    y = np.where(
+        np.arange(len(D)) == 2, np.nan, x + sd * _spread(rng, links) + rng.normal(0, D**0.5)
+    )
+    table = pd.DataFrame({"x": x, "y": y, "area": range(len(D))})
+    return sae.fh("y ~ x | bym2(area)", table, vardir=D, neighbors=links)
+
+
+def mapped_events(rng):
+    table = _events(rng).rename_axis("area")
+    options = {"neighbors": _links(rng, len(table)), "family": rng.choice(["poisson", "binomial"])}
+    return sae.glmm("y ~ x | bym2(area)", table, size="n", **options)
+
+
+def arcsine_in_regions(rng):
+    table = _events(rng).eval("y = y / n").rename_axis("area").eval("region = area % 3")
+    return sae.transformed_fh("y ~ x | region/area", table, transform="arcsin", size="n")
+
+
 SURVEYS = [
     *(fay_herriot, transformed, arcsine, unmatched, spatial, spatiotemporal, longitudinal),
     *(multivariate, nested_error, random_slopes, fixed_dispersions, random_dispersions, box_cox),
     *(poverty, conjugate, local_conjugate, generalised),
+    *(clustered, mapped, mapped_events, arcsine_in_regions),
 ]

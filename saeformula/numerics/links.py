@@ -40,6 +40,9 @@ def response_variance(scale: Scale, mean: Array, variance: Array) -> Array:
     """Return Var h⁻¹(X)."""
     if scale.transform.name == "none":
         return variance
+    if scale.transform.name == "log":
+        # Kept finite where a coefficient is all but unknown.
+        return np.exp(np.minimum(2 * (mean + variance), 600.0)) * -np.expm1(-variance)
     return np.maximum(response_moments(scale, mean, variance)[1], 0)
 
 

@@ -9,7 +9,7 @@ by side for the whole batch.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from saeformula.errors import EstimationError
 from saeformula.numerics.arrays import Array, blocks, group_indicator
 from saeformula.numerics.multifrontal import Factor, Pattern
 
+_MOST_LAYOUTS = 4
 _MOST_PAIRS = 2**22
 _MOST_FILL = 4 * 10**7
 # A form that touches more of the core than this is cheaper by a solve than entry by entry.
@@ -34,13 +35,10 @@ def _pairs(owner: Array) -> tuple[Array, Array]:
     return left, left + np.arange(len(left)) - np.repeat(np.cumsum(later) - later, later)
 
 
-def interleaved(
-    values: Array, rows: Array, columns: Array, shape: Sequence[int]
-) -> sparse.csr_array:
-    """Join R matrices with the entries (E, R). Cell (i, j) of r goes to (iR + r, jR + r)."""
-    size = values.shape[1]
-    places = [(index[:, None] * size + np.arange(size)).ravel() for index in (rows, columns)]
-    return sparse.csr_array((values.ravel(), places), shape=(shape[0] * size, shape[1] * size))
+def sorted_distinct(keys: Array) -> Array:
+    """Do as `numpy.unique`, but quickly for keys that come in a few sorted runs."""
+    keys = np.sort(keys, kind="stable")
+    return keys[np.append(True, keys[1:] != keys[:-1])] if len(keys) else keys
 
 
 @dataclass(frozen=True)
@@ -60,6 +58,22 @@ class Stage:
     right: Array
     adder: sparse.csc_array
     kept: Array
+    _layouts: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
+
+    def matrix(self, values: Array, n: int) -> sparse.csr_array:
+        """Join the edges' ``values`` (E, R), with cell (i, j) of r at (iR + r, jR + r)."""
+        size = values.shape[1]
+        shape = (self.unknowns.stop - self.unknowns.start) * size, (n - self.unknowns.stop) * size
+        if (layout := self._layouts.get(size)) is None:
+            places = [
+                (v[:, None] * size + np.arange(size)).ravel() for v in (self.rows, self.columns)
+            ]
+            numbered = sparse.csr_array((np.arange(values.size), places), shape)
+            layout = numbered.data, numbered.indices, numbered.indptr
+            # A search asks for a few sizes again and again; a bootstrap for many, once each.
+            if len(self._layouts) < _MOST_LAYOUTS:
+                self._layouts[size] = layout
+        return sparse.csr_array((values.take(layout[0]), *layout[1:]), shape)
 
 
 class StagedPattern:
@@ -79,7 +93,7 @@ class StagedPattern:
                 break
             left, right = _pairs(rows)
             untouched, fill = keys[len(row) :], columns[left] * self.n + columns[right]
-            keys = np.union1d(untouched, fill)
+            keys = sorted_distinct(np.concatenate([untouched, fill]))
             adder = group_indicator(np.searchsorted(keys, fill), len(keys))
             layout = slice(start, stop), np.flatnonzero(row == column), edges, rows, columns - stop
             self.stages.append(Stage(*layout, left, right, adder, np.searchsorted(keys, untouched)))
@@ -116,15 +130,14 @@ class StagedFactor:
         self.log_det = np.zeros(self.size)
         self._steps: list[tuple[slice, Array, sparse.csr_array | None]] = []
         for stage in pattern.stages:
-            pivots, edges = entries[stage.diagonal], entries[stage.edges]
+            pivots, edges = entries.take(stage.diagonal, 0), entries.take(stage.edges, 0)
             self.log_det += np.log(pivots).sum(axis=0)
             untouched, matrix = entries[len(pivots) + len(edges) :], None
             if len(edges):
-                gain = edges / pivots[stage.rows]
-                entries = -(stage.adder @ (gain[stage.left] * edges[stage.right]))
+                gain = edges / pivots.take(stage.rows, 0)
+                entries = -(stage.adder @ (gain.take(stage.left, 0) * edges.take(stage.right, 0)))
                 entries[stage.kept] += untouched
-                shape = len(pivots), pattern.n - stage.unknowns.stop
-                matrix = interleaved(gain, stage.rows, stage.columns, shape)
+                matrix = stage.matrix(gain, pattern.n)
             else:
                 entries = untouched
             self._steps.append((stage.unknowns, pivots, matrix))
@@ -167,7 +180,7 @@ class StagedFactor:
         return total
 
     def forms(self, loads: sparse.csr_array) -> Array:
-        """Return l'C⁻¹l, (K, R), for the rows of ``loads`` (K, nR), laid out as `interleaved`."""
+        """Return l'C⁻¹l, (K, R), for the rows of ``loads`` (K, nR), as `Stage.matrix` lays out."""
         size, total = self.size, np.zeros((loads.shape[0], self.size))
         for _, pivots, gain in self._steps:
             own, loads = loads[:, : pivots.size], loads[:, pivots.size :]

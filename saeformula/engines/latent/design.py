@@ -18,7 +18,7 @@ from scipy import sparse
 
 from saeformula.engines.latent.effects import Effect
 from saeformula.numerics.arrays import Array, group_indicator
-from saeformula.numerics.staged import StagedPattern
+from saeformula.numerics.staged import StagedPattern, sorted_distinct
 
 _WIDEST_DENSE = 300
 
@@ -128,8 +128,10 @@ class LatentDesign:
                 places.append(np.maximum(own, 0) + (self.spans[j].start + i * effect.n_levels))
                 values.append((own >= 0) * (1.0 if given is None else given[:, i]))
         starts = np.arange(len(x) + 1) * len(places)
-        entries = np.column_stack(values).ravel(), np.column_stack(places).ravel(), starts
-        dense = np.hstack([*(np.asarray(columns[j]) for j in self._splines), x])
+        entries = np.array(values).ravel("F"), np.array(places).ravel("F"), starts
+        dense = (
+            np.hstack([*(np.asarray(columns[j]) for j in self._splines), x]) if self._splines else x
+        )
         grouped = sparse.csr_array(entries, shape=(len(x), self.n_grouped))
         return Loads(grouped, np.ascontiguousarray(dense))
 
@@ -164,7 +166,7 @@ class LatentDesign:
                 )
         prior = sparse.triu(self._priors("pinned")[:n, :n]).tocoo()
         prior_keys = prior.row.astype(np.int64) * n + prior.col
-        keys = np.unique(np.concatenate([prior_keys, *(own for *_, own in pairs)]))
+        keys = sorted_distinct(np.concatenate([prior_keys, *(own for *_, own in pairs)]))
         self.places = {(m.first, m.second, i, j): np.searchsorted(keys, k) for m, i, j, k in pairs}
         self.prior_entries = np.bincount(np.searchsorted(keys, prior_keys), prior.data, len(keys))
         sizes = [self.effects[j].n_levels for j in self._large for _ in range(self.effects[j].k)]

@@ -55,15 +55,18 @@ class Equations:
 
     def _entries(self) -> Array:
         design = self.design
-        entries = np.repeat(design.prior_entries[:, None], self.size, axis=1)
+        entries = np.zeros((len(design.prior_entries), self.size))
         for one, sums in zip(design.meetings, self._gram.sparse_part, strict=True):
             first, second = self.factors[one.first], self.factors[one.second]
             for i, j in np.ndindex(sums.shape[:2]):
                 if (places := design.places.get((one.first, one.second, i, j))) is not None:
-                    own = ((a + i, b + j) for a, b in np.ndindex(sums[i:, j:].shape[:2]))
-                    entries[places] += sum(
-                        sums[a, b] * (first[:, a, i] * second[:, b, j]) for a, b in own
-                    )
+                    own = sums[i:, j:].reshape(-1, *sums.shape[2:])
+                    gains = (first[:, i:, i, None] * second[:, None, j:, j]).reshape(self.size, -1)
+                    if own.shape[2] == 1:
+                        entries[places] = np.dot(own[..., 0].T, gains.T)
+                    else:
+                        entries[places] = np.einsum("apr,ra->pr", own, gains)
+        entries += design.prior_entries[:, None]
         return entries
 
     def _border(self, right: Array | None = None) -> Array:

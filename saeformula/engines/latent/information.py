@@ -31,6 +31,8 @@ class VarianceError:
         Independent errors of one standard deviation, with log σe² last.
     drift : (A,)
         The bias of maximum likelihood, along the axes.
+    hat_trace : float
+        The effective number of coefficients and effects.
     """
 
     def __init__(self, likelihood: NormalLikelihood, fit: LatentFit) -> None:
@@ -56,6 +58,13 @@ class VarianceError:
         free = slice(k + likelihood.has_scale)
         self.axes = np.zeros((free.stop, k + 1))
         self.axes[:, free] = psd_factor(invert_information(information[free, free])[0]).T
+        # The hat matrix's trace is p plus the log determinant's slope in the log of all ratios.
+        ratios = likelihood.covariances(fit.x)
+        sizes = [
+            (r[0] / s)[np.tril_indices(len(s))] for r, s in zip(ratios, self._steps, strict=True)
+        ]
+        whole = differences((random + fixed)[None], k)[0][0, : likelihood.n_theta]
+        self.hat_trace = float(design.p + whole @ np.concatenate(sizes))
         lost = np.append(differences(fixed[None], k)[0], -design.p) / 2
         self.drift = self.axes @ lost * (not restricted)
 

@@ -27,7 +27,8 @@ Surface = Callable[[Array, Array], Array]
 
 _LARGEST = 11.0
 # The last step is still taken, so the error left is about the square of these standard errors.
-_FINE, _ROUGH = 1e-3, 0.1
+# Over many levels the likelihood is so nearly quadratic that the error is far less.
+_FINE, _LARGE, _ROUGH = 1e-3, 0.05, 0.1
 _BATCH_CELLS = 2**19
 # Above this size the data are taken to leave one maximum.
 _SMALL_PROBLEM = 20_000
@@ -202,12 +203,13 @@ class LatentLikelihood(ABC):
     def estimate(self, data: RowResponses) -> LatentFit:
         """Fit the observed data. A variance that the likelihood puts at zero is exactly zero."""
         starts, n_effects = [self.first_guess(data)], len(self.units)
+        tolerance = _FINE if self.cells < _SMALL_PROBLEM else _LARGE
         if self.cells < _SMALL_PROBLEM:
             # Lopsided levels can give a second peak near zero, and two terms can trade places.
             others = [np.full(n_effects, 0.05), *(0.1 + 1.9 * np.eye(n_effects))]
             starts += map(self.spread_over, others)
         surface = self.surface(data, None)
-        peak = self.climb(surface, np.array(starts), np.zeros(len(starts), dtype=int), _FINE)
+        peak = self.climb(surface, np.array(starts), np.zeros(len(starts), dtype=int), tolerance)
         best = best_start(peak.value, peak.converged, 1e-6)
         x, top = peak.x[best : best + 1].copy(), peak.value[best]
         small = np.abs(x[0]) < 0.05

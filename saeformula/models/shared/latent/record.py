@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from saeformula.engines.latent.equations import Equations
 from saeformula.engines.latent.estimate import LatentEstimate
 from saeformula.engines.latent.laplace import LaplaceLikelihood
 from saeformula.engines.latent.normal import NormalLikelihood
@@ -98,14 +97,7 @@ class Recorder:
             errors[name] = float(np.linalg.norm(slopes))
         pieces = list(likelihood.pieces(estimate.data)(fit.x, np.zeros(1, dtype=int)))
         full, restricted = (float(likelihood.loglike(pieces, scale, r)[0]) for r in (False, True))
-        # The hat matrix's trace is p plus the log determinant's slope in the log of all ratios.
-        weights, stretch = likelihood.weights(fit.x), np.exp([5e-5, -5e-5])[:, None, None]
-        both = Equations(
-            likelihood.design,
-            likelihood.gram(weights),
-            [stretch * f for f in given.equations.factors],
-        )
-        trace = likelihood.design.p - np.diff(both.log_det_random + both.log_det_fixed)[0] / 2e-4
+        weights, trace = likelihood.weights(fit.x), error.hat_trace
         resid = estimate.data.y.T - likelihood.design.rows.times(given.mean)
         deviance = (np.log(2 * np.pi * scale / weights) + weights * resid**2 / scale).sum()
         facts = {

@@ -246,6 +246,12 @@ class TermStructure:
         columns = [one.columns(rows) for one in self.sources]
         return Combination.of(self.design, own, columns, rows.exog @ self.basis, rows.offset)
 
+    @property
+    def own_rows(self) -> Combination:
+        """The `combination` of the rows that were fitted."""
+        loose = np.broadcast_to(0.0, (self.design.n_rows, len(self.sources)))
+        return Combination(self.design.rows, self.rows.offset, [[] for _ in self.sources], loose)
+
     def clusters(self) -> list[int]:
         """Return the plain groupings that cut the areas finer, the coarsest first."""
         sample = self.sample

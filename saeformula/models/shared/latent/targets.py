@@ -147,8 +147,9 @@ class Targets:
             self.family is not None
             and self.estimate.likelihood.n_x > self.estimate.likelihood.n_theta
         )
+        is_own = cells.rows is self._own_cells.rows
         return LatentTarget(
-            cells=structure.combination(cells.codes, cells.rows),
+            cells=structure.own_rows if is_own else structure.combination(cells.codes, cells.rows),
             shares=shares,
             observed=observed,
             direct=direct,
