@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -50,6 +50,8 @@ class Sample:
         Categorical columns that are constant within every area.
     table : DataFrame, optional
         The kept rows of the user's table, with all its columns.
+    trials : FormulaTerms, optional
+        yes + no, for a response ``cbind(yes, no)``.
     groups : list
         For each grouping of ``design.random``, the rows' positions among its levels, and those.
     listed_areas : Index, optional
@@ -74,6 +76,7 @@ class Sample:
     table: pd.DataFrame | None = None
     listed_areas: pd.Index | None = None
     groups: list[tuple[Array, pd.Index]] = field(default_factory=list)
+    trials: FormulaTerms | None = None
 
     @cached_property
     def sampled(self) -> Array:
@@ -161,7 +164,7 @@ def sample_from_formula(
             f"The area column {area[0]!r} is also among the terms, where it would take up "
             "the area effects. Name it after `|` only."
         )
-    text, numbers = parsed.response, dict(numbers or {})
+    text, numbers, trials = parsed.response, dict(numbers or {}), None
     if binary and (sides := successes_and_failures(text)):
         if numbers.get("size") is not None:
             raise FormulaError(f"{text} gives the number of trials already. Leave `size` out.")
@@ -170,7 +173,7 @@ def sample_from_formula(
         text, numbers["size"] = sides[0], trials.learn(columns)[:, 0]
     reader = _SampleReader(frame, design, level, numbers, keys or {}, binary)
     response = FormulaTerms(text, frame, arithmetic=True)
-    return reader.read(response, text.strip("`"), missing, formula)
+    return replace(reader.read(response, text.strip("`"), missing, formula), trials=trials)
 
 
 def sample_from_arrays(

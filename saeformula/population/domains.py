@@ -89,4 +89,14 @@ def place_sample(
         )
     else:
         domain = np.full(len(area), -1) if only is None else at_positions(only, area, -1)
-    return domain, (area >= 0) & (domain >= 0)
+    if reader.table == "census":
+        return domain, (area >= 0) & (domain >= 0)
+    # An area that was counted in full has no rows in a nonsample, but belongs to its domains.
+    if reader.by and (lost := (area < 0) & (domain < 0)).any():
+        warn(
+            f"`nonsample` has no rows for {sample.areas_where(lost)}, and the survey does not "
+            f"place their units by {first_few(reader.by)}, so no estimate includes them. Add the "
+            "column to the survey, or pass census= instead.",
+            DataWarning,
+        )
+    return domain, domain >= 0

@@ -40,11 +40,12 @@ def domain_parts(
 
     Then an unweighted sample also stands in it with its own responses.
     """
-    (domains, areas), table = sums.labels, reader.table
+    domains, table = sums.labels[0], reader.table
     position = question_census(sample, reader, source, sums, sums.values.shape[1] - 1)
     domain, seen = place_sample(sample, reader, sums, position)
     weights, placed = sample.numbers.get("weights"), domain >= 0
     is_observed = is_finite and weights is None
+    position = np.append(position, np.setdiff1d(sample.codes[seen], position))
     area = inverse_positions(position, len(sample.areas))[sample.codes[seen]]
     n = np.bincount(domain[seen], minlength=len(domains))
     size = sums.by(0)[:, 0] + n * (table == "nonsample")
@@ -54,7 +55,7 @@ def domain_parts(
     own = sign * np.column_stack([np.ones(len(area)), sample.rows[seen].table()])
     places = np.append(sums.codes[0], domain[seen]), np.append(sums.codes[1], area)
     columns = [
-        sparse.csr_array((np.append(a, b) / size[places[0]], places), (len(domains), len(areas)))
+        sparse.csr_array((np.append(a, b) / size[places[0]], places), (len(domains), len(position)))
         for a, b in zip(sums.values.T, own.T, strict=True)
     ]
     shares = columns[0].tocoo()

@@ -412,7 +412,8 @@ class SAEResults(AreaPrediction):
     ) -> AreaPrediction:
         """Predict by the columns ``by``. Whole areas are estimated as always, and then averaged."""
         reader, source, sums = read_domains(self._sample, table, source, weights, by)
-        if (domain := domain_of_each_area(sums)) is None:
+        lacks_areas = table == "nonsample" and not self._sample.areas.isin(sums.labels[1]).all()
+        if (domain := domain_of_each_area(sums)) is None or lacks_areas:
             return self._predict_parts(reader, source, sums)
         areas = self._predict_table(table, source, None, reader.weights)
         size = self._population_sizes(areas, sums.by(1)[:, 0], table)

@@ -116,7 +116,11 @@ def quick_errors(predictor: AnyPredictor, plan: Plan) -> Array:
 
     A BLUP at the fitted variances estimates its coefficients anew, and so needs none. Any other
     predictor adds to its error at known parameters a normal mix of what a few refits change.
+    One that has ``posterior_draws`` needs neither.
     """
+    if (draws := getattr(predictor, "posterior_draws", None)) is not None:
+        forward = RootScale.of(predictor).forward
+        return forward(draws(plan.n_boot, generator(plan, 1))) - forward(predictor.estimate)
     errors = _collect(
         predictor, partial(_errors, predictor, "held"), with_seed(plan, 1, plan.n_boot)
     )

@@ -128,9 +128,7 @@ def test_post_stratification_averages_the_units_posterior_means(formula):
     expected = units["hit"].fillna(res.predict(units)).groupby(units["kind"]).mean()
     found = res.get_prediction(census=units, by="kind")
     assert_allclose(found.estimate, expected, atol=3e-4)
-    assert_allclose(
-        found._predictor.posterior.tail(found.pred_int()["upper"].to_numpy()), 0.025, atol=0.02
-    )
+    assert_allclose(found.prob_exceeds(found.pred_int()["upper"]), 0.025, atol=0.02)
     ratios = found.mse("bootstrap", n_boot=60, rng=0) / found.mse()
     assert 0.7 < ratios.mean() < 1.3
 
@@ -159,3 +157,24 @@ def test_one_plain_term_keeps_its_quadrature_for_whole_areas():
 def test_bad_responses_name_their_cause(formula, options, message):
     with pytest.raises(sae.SAEError, match=message):
         sae.glmm(formula, simulated_clusters().dropna(), **options)
+
+
+def test_a_rare_event_may_not_happen_at_all():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": np.repeat(range(60), 6), "c": np.tile(range(6), 60), "n": 100})
+    eta = -5.3 + 1.3 * rng.normal(size=60)[table["a"]] + 0.5 * rng.normal(size=360)
+    table["y"] = rng.poisson(100 * np.exp(eta))
+    res = sae.glmm("y ~ 1 | a/c", table.query("c < 2 and a < 40"), size="n").fit()
+    found = res.get_prediction(census=table)
+    assert found.pred_int().loc[59, "lower"] == 0 and 0.7 < found.prob_exceeds(1e-9)[59] < 0.9
+
+
+@pytest.mark.parametrize("terms", ["region", "region/area"])
+def test_a_population_gives_its_trials_as_the_sample_does(terms):
+    table = simulated_map(side=8)[0].dropna().eval("misses = n - hits")
+    sample, rest = table.iloc[::2], table.iloc[1::2]
+    paired = sae.glmm(f"cbind(hits, misses) ~ x | {terms}", sample, family="binomial").fit()
+    sized = sae.glmm(f"hits ~ x | {terms}", sample, family="binomial", size="n").fit()
+    assert_allclose(*(res.get_prediction(nonsample=rest).estimate for res in (paired, sized)))
+    with pytest.warns(sae.DataWarning, match="taken for one trial"):
+        paired.get_prediction(nonsample=rest.drop(columns="misses"))

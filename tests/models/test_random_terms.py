@@ -368,3 +368,28 @@ def test_a_users_own_function_called_s_wins():
         "Intercept",
         "s(x)",
     ]
+
+
+@pytest.mark.parametrize("by", ["kind", "region"])
+@pytest.mark.parametrize("terms", ["area", "area/cluster"])
+def test_an_area_counted_in_full_stays_in_its_domains(terms, by):
+    units = simulated_clusters()
+    units["y"] = units["y"].mask(units["area"] == "a000", units["truth"] + 5)
+    res = sae.ner(f"y ~ x | {terms}", units[units["y"].notna()]).fit()
+    found = res.get_prediction(nonsample=units[units["y"].isna()], by=by)
+    assert_allclose(found.estimate, res.get_prediction(census=units, by=by).estimate)
+
+
+def test_posterior_draws_vary_together_as_the_regions_say():
+    table = simulated_map()[0]
+    table["y"] = table["y"].mask(table["region"] == 5)
+    res = sae.fh("y ~ x + (1 | region) | area", table, vardir="D").fit("hb")
+    means = res.draws(6000, rng=0).T.groupby(table["region"].to_numpy()).mean()
+    assert_allclose(means.var(axis=1), res.aggregate("region", np.ones(len(table))).mse(), 0.12)
+
+
+def test_a_huge_variance_ratio_is_fitted():
+    sample = simulated_clusters().dropna()
+    sample["y"] += 3e3 * sample["area"].str[1:].astype(int)
+    fixed = sae.ner("y ~ x + C(area) | cluster", sample).fit()
+    assert_allclose(sae.ner("y ~ x | area/cluster", sample).fit().vcomp.iloc[1:], fixed.vcomp, 0.01)

@@ -289,10 +289,10 @@ class LatentDesign:
         entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         return sparse.csr_array(entries, shape=(self.n_grouped, self.n_sparse * size))
 
-    def draw(self, factors: Sequence[Array], size: int, rng: np.random.Generator) -> Array:
-        """Draw the natural effects, (n, size), with zeros for the coefficients."""
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw the standardised effects, (n, size), with zeros for the coefficients."""
         unknowns = np.zeros((self.n, size))
         for effect, span in zip(self.effects, self.spans, strict=True):
             field, shape = effect.field, (effect.size, size)
             unknowns[span] = rng.standard_normal(shape) if field is None else field.draw(size, rng)
-        return self.mixed(unknowns[..., None], factors, back=True)[..., 0]
+        return unknowns

@@ -88,15 +88,22 @@ class LatentEstimate:
         x, weights = thinned(nodes.x, nodes.weights)
         return PosteriorNodes(x, weights, *_VariancePosterior(self).evaluate(x)[1:])
 
+    def nodes_for(self, cells: int) -> PosteriorNodes:
+        """Return the rule that a caller can afford, who holds ``cells`` values at each node."""
+        size, likelihood = len(self.nodes.x), self.likelihood
+        is_costly = size * (cells + likelihood.cells) > _MOST_NODE_CELLS
+        return self.few_nodes if is_costly and size > 2 * likelihood.n_x else self.nodes
+
+    def given(self, nodes: PosteriorNodes, part: slice) -> tuple[LatentFit, Conditional]:
+        """Return the parameters and the effects' distribution at some of the ``nodes``."""
+        fit = replace(self.fit, x=nodes.x[part], scale=nodes.scale[part])
+        return fit, self.likelihood.conditional(fit, self.data, known_beta=False)
+
     def conditionals(self, cells: int) -> Iterator[tuple[Array, LatentFit, Conditional]]:
-        """Yield batches of the nodes, for a caller that holds ``cells`` values at each."""
-        nodes, likelihood = self.nodes, self.likelihood
-        cells += likelihood.cells
-        if len(nodes.x) * cells > _MOST_NODE_CELLS and len(nodes.x) > 2 * likelihood.n_x:
-            nodes = self.few_nodes
-        for part in blocks(len(nodes.x), cells, 2**19):
-            fit = replace(self.fit, x=nodes.x[part], scale=nodes.scale[part])
-            yield nodes.weights[part], fit, likelihood.conditional(fit, self.data, known_beta=False)
+        """Yield the weights of batches of `nodes_for`, and what is `given` there."""
+        nodes = self.nodes_for(cells)
+        for part in blocks(len(nodes.x), cells + self.likelihood.cells, 2**19):
+            yield nodes.weights[part], *self.given(nodes, part)
 
 
 class _VariancePosterior:

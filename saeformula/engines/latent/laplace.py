@@ -84,6 +84,7 @@ class Mode:
 
     unknowns: Array
     equations: Equations
+    weights: Array
     value: Array
     push: Array
     bend: Callable[[], Array]
@@ -171,7 +172,13 @@ class LaplaceLikelihood(LatentLikelihood):
             unknowns = unknowns + step
         value = value - (equations.log_det_random - self.prior_log_det) / 2
         return Mode(
-            unknowns, equations, np.where(gain < 1e-8, value, np.nan), push, bend, gain < 1e-8
+            unknowns,
+            equations,
+            weights,
+            np.where(gain < 1e-8, value, np.nan),
+            push,
+            bend,
+            gain < 1e-8,
         )
 
     def _start(self, start: LatentFit | None) -> tuple[Array, Array]:
@@ -234,7 +241,7 @@ class LaplaceLikelihood(LatentLikelihood):
         if known_beta:
             shift -= np.einsum("nrp,pr->nr", equations.following, shift[self.design.n_random :])
         return Conditional(
-            equations, equations.natural(top.unknowns) + shift, np.ones(equations.size)
+            equations, equations.natural(top.unknowns) + shift, np.ones(equations.size), top.weights
         )
 
     def coefficient_cov(self, fit: LatentFit, data: RowResponses) -> Array:

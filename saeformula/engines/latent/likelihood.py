@@ -25,7 +25,7 @@ from saeformula.numerics.stencil import STEP, stencil, uphill
 # f(x, rows): the log-likelihood of data set rows[i] on the stencil around x[i], (n, S).
 Surface = Callable[[Array, Array], Array]
 
-_LARGEST = 11.0
+_LARGEST = 14.0
 # The last step is still taken, so the error left is about the square of these standard errors.
 # Over many levels the likelihood is so nearly quadratic that the error is far less.
 _FINE, _LARGE, _ROUGH = 1e-3, 0.05, 0.1
@@ -65,11 +65,23 @@ class LatentFit:
 
 @dataclass(frozen=True)
 class Conditional:
-    """The effects given the data and x: normal, with the ``mean`` (n, R) and C⁻¹·``scale`` (R,)."""
+    """The effects given the data and x: normal, with the ``mean`` (n, R) and C⁻¹·``scale`` (R,).
+
+    ``weights`` (N, R or 1) are the rows' precisions in C.
+    """
 
     equations: Equations
     mean: Array
     scale: Array
+    weights: Array
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw one problem's natural unknowns, (n, size), as C⁻¹ times a noise of variance C."""
+        equations, design = self.equations, self.equations.design
+        errors = np.sqrt(self.weights) * rng.standard_normal((design.n_rows, size))
+        noise = equations.standardised(design.rows.transposed(errors))
+        noise += design.precision @ design.draw(size, rng)
+        return self.mean + np.sqrt(self.scale) * equations.natural(equations.solve(noise))
 
 
 class LatentLikelihood(ABC):
@@ -229,6 +241,7 @@ class LatentLikelihood(ABC):
 
     def draw_unknowns(self, fit: LatentFit, size: int, rng: np.random.Generator) -> Array:
         """Draw the natural effects, and set the coefficients after them, (n, size)."""
-        unknowns = self.design.draw(self.factors(fit.x), size, rng) * np.sqrt(fit.scale)
+        standard = self.design.draw(size, rng) * np.sqrt(fit.scale)
+        unknowns = self.design.mixed(standard[..., None], self.factors(fit.x), back=True)[..., 0]
         unknowns[self.design.n_random :] = self.coefficients(fit).T
         return unknowns

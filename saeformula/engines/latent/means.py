@@ -17,7 +17,7 @@ from saeformula.engines.counts.rates import equal_tails
 from saeformula.engines.latent.likelihood import Conditional, LatentFit, RowResponses
 from saeformula.engines.latent.predictor import LatentBlup, LatentPredictor
 from saeformula.engines.latent.target import Combination
-from saeformula.numerics.arrays import Array
+from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.links import matching_normal, mean_and_slope, response_variance
 from saeformula.numerics.mixture import LocationMixture
 from saeformula.numerics.transforms import Scale
@@ -171,13 +171,19 @@ class LatentMeans(LatentPredictor):
         moved = slope * spread / self._divisor * rng.standard_normal(slope.shape)
         return np.clip(self._rest(rates) + moved, *self.support), slope
 
+    def realise(
+        self, fit: LatentFit, data: RowResponses, unknowns: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw the targets (R, K), given the sample and the natural ``unknowns`` (n, R)."""
+        rest, slope = self.draw_rest(fit, unknowns, rng)
+        errors = np.sqrt(self.noise(fit, slope)) * rng.standard_normal(rest.shape)
+        return self._whole(data, rest) + errors.T
+
     def simulate(
         self, fit: LatentFit, size: int, rng: np.random.Generator
     ) -> tuple[RowResponses, Array]:
         data, unknowns = self.draw_sample(fit, size, rng)
-        rest, slope = self.draw_rest(fit, unknowns, rng)
-        errors = np.sqrt(self.noise(fit, slope)) * rng.standard_normal(rest.shape)
-        return data, self._whole(data, rest) + errors.T
+        return data, self.realise(fit, data, unknowns, rng)
 
     def linear_model(self) -> LatentBlup | None:
         return LatentBlup(self.source, self.target, self.offset)
@@ -227,11 +233,9 @@ class PosteriorMeans(LatentMeans):
     def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         return self.mse_analytic(plan)[targets]
 
-    def distribution(
-        self, weights: Array, own: RestSummary, link: Array, *, noisy: bool = True
-    ) -> MeanPosterior:
+    def distribution(self, weights: Array, own: RestSummary, link: Array) -> MeanPosterior:
         """Mix the targets' distributions, whose combinations have the variance ``link``."""
-        (mean, variance), df = self.link_normal(own, link, noisy=noisy), self.source.error_df
+        (mean, variance), df = self.link_normal(own, link, noisy=True), self.source.error_df
         mixture = LocationMixture(weights, mean.T, np.sqrt(variance.T * (1 - 2 / df)), df)
         known = self._whole(self.data, 0 * mean[:, :1])[0]
         return MeanPosterior(mixture, self.scale, known, self.target.rest_share)
@@ -241,6 +245,17 @@ class PosteriorMeans(LatentMeans):
         """The targets' distribution, given the data."""
         weights, own = self._over_nodes
         return self.distribution(weights, own, own.g1 + own.g2)
+
+    def posterior_draws(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw the targets jointly, given the data, (size, K)."""
+        nodes, found = self.source.nodes_for(0), []
+        for node, number in enumerate(rng.multinomial(size, nodes.weights)):
+            if number:
+                fit, given = self.source.given(nodes, slice(node, node + 1))
+                for part in blocks(number, self.replicate_cells, 2**21):
+                    unknowns = given.draw(part.stop - part.start, rng)
+                    found.append(self.realise(fit, self.data, unknowns, rng))
+        return rng.permutation(np.vstack(found))
 
     def interval_posterior(self, alpha: float, plan: Plan) -> Bounds:
         return around(self.estimate, *equal_tails(self.posterior, alpha), alpha)

@@ -145,7 +145,7 @@ class NormalLikelihood(LatentLikelihood):
 
     def conditional(self, fit: LatentFit, data: RowResponses, *, known_beta: bool) -> Conditional:
         equations, unknowns, _ = self._solved(fit.x, data.y)
-        return Conditional(equations, equations.natural(unknowns), fit.scale)
+        return Conditional(equations, equations.natural(unknowns), fit.scale, self.weights(fit.x))
 
     def first_guess(self, data: RowResponses) -> Array:
         right, squares = self._sums(data.y, self.precision[:, None])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,26 +19,36 @@ from saeformula.uncertainty.terms import Bounds
 
 # A population is taken count by count if its own chance brings this share of the variance.
 _LEAST_CHANCE = 0.2
-_MOST_EVENTS = 1000
+_FEW_EVENTS, _MOST_EVENTS = 15, 1000
 
 
 @dataclass(frozen=True)
 class _PartlyCounted:
-    """``smooth`` distributions, of which those at ``rows`` are replaced by ``counted`` ones."""
+    """``smooth`` distributions, of which those at ``rows`` also have ``counted`` ones.
+
+    Those hold near an end of the range, and throughout where they vary mostly ``by_chance``.
+    """
 
     smooth: MeanPosterior
     rows: Array
     counted: FinitePopulation
+    by_chance: Array
+
+    def _mixed(self, values: Array, counted: Array, rates: Array) -> Array:
+        own = self.counted
+        events = rates * own.size - own.seen
+        failures = own.rest_size * own.rest.family.support[1] - events
+        steps_show = self.by_chance | (np.minimum(events, failures) < _FEW_EVENTS)
+        values[self.rows[steps_show]] = counted[steps_show]
+        return values
 
     def tail(self, point: Array) -> Array:
-        tail = self.smooth.tail(point)
-        tail[self.rows] = self.counted.tail(point[self.rows])
-        return tail
+        own = point[self.rows]
+        return self._mixed(self.smooth.tail(point), self.counted.tail(own), own)
 
     def quantile(self, level: float) -> Array:
-        quantile = self.smooth.quantile(level)
-        quantile[self.rows] = self.counted.quantile(level)
-        return quantile
+        counted = self.counted.quantile(level)
+        return self._mixed(self.smooth.quantile(level), counted, counted)
 
 
 class LatentRates(PosteriorMeans):
@@ -62,11 +72,10 @@ class LatentRates(PosteriorMeans):
         tau, target = self._likelihood.tau(fit.x), self.target
         return slope * (target.noise[:, None] + np.outer(target.crowding, tau / (1 + tau)))
 
-    def simulate(
-        self, fit: LatentFit, size: int, rng: np.random.Generator
-    ) -> tuple[RowResponses, Array]:
+    def realise(
+        self, fit: LatentFit, data: RowResponses, unknowns: Array, rng: np.random.Generator
+    ) -> Array:
         """Draw the others' count from as many like trials as give it the right variance."""
-        data, unknowns = self.draw_sample(fit, size, rng)
         rest, slope = self.draw_rest(fit, unknowns, rng)
         noise = self.noise(fit, slope) / self._divisor**2
         trials = np.divide(
@@ -75,7 +84,7 @@ class LatentRates(PosteriorMeans):
         if isinstance(self.family, Binomial):
             trials = np.clip(np.round(trials), 1, 1e15)
         drawn = self.family.draw_totals(trials, rest, rng) / trials
-        return data, self._whole(data, np.where(noise > 0, drawn, rest))
+        return self._whole(data, np.where(noise > 0, drawn, rest))
 
     def _counted(self, weights: Array, own: RestSummary, link: Array) -> Distribution:
         """Mix the distributions, and keep the steps of a population with few events."""
@@ -83,11 +92,16 @@ class LatentRates(PosteriorMeans):
         rest_size = np.where(np.isfinite(size), size, 0) * smooth.share
         spread = ((smooth.share[:, None] * own.slope) ** 2 * link + own.noise) @ weights
         by_chance = own.noise @ weights > _LEAST_CHANCE * spread
-        few = (rest_size > 0) & (rest_size * (own.slope @ weights) < _MOST_EVENTS)
-        rows = np.flatnonzero(by_chance & few & ~(self.target.crowding > 0))
+        # The events that are still likely, three standard deviations down.
+        events = rest_size * (own.slope @ weights)
+        least = events * np.exp(-(3 * np.sqrt(link) + link / 2) @ weights)
+        few = (by_chance & (events < _MOST_EVENTS)) | (least < _FEW_EVENTS)
+        rows = np.flatnonzero(few & (rest_size > 0))
         if not len(rows):
             return smooth
-        mixture = self.distribution(weights, own, link, noisy=False).mixture
+        # What a beta-binomial model adds to plain chance goes into the rate that is counted from.
+        excess = replace(own, noise=own.noise - own.slope * self.target.noise[:, None])
+        mixture = self.distribution(weights, excess, link).mixture
         centre = weights @ mixture.centres[:, rows]
         unit = np.sqrt(
             weights @ (mixture.scales[:, rows] ** 2 + (mixture.centres[:, rows] - centre) ** 2)
@@ -98,7 +112,7 @@ class LatentRates(PosteriorMeans):
         counted = FinitePopulation(
             table, smooth.known[rows] * size[rows], rest_size[rows], size[rows]
         )
-        return _PartlyCounted(smooth, rows, counted)
+        return _PartlyCounted(smooth, rows, counted, (by_chance & (events < _MOST_EVENTS))[rows])
 
     @cached_property
     def posterior(self) -> Distribution:  # type: ignore[override]

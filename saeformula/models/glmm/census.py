@@ -19,12 +19,7 @@ from saeformula.engines.counts.marginal import CountRows
 from saeformula.errors import DataError, DataWarning, first_few, warn
 from saeformula.inputs.sample import Sample
 from saeformula.models.glmm.predictor import Estimation, RateTarget
-from saeformula.models.shared.count_census import (
-    BIN_WIDTH,
-    bin_predictors,
-    find_size_column,
-    read_sizes,
-)
+from saeformula.models.shared.count_census import BIN_WIDTH, SizeColumns, bin_predictors
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.quadrature import two_point_rule
 from saeformula.population import plausibility
@@ -42,7 +37,7 @@ class _Binner:
     """Sums n·(1, d, d², d³, x) by area and bin, with d the distance of η from the bin's edge."""
 
     family: CountFamily
-    size_column: str | None
+    sizes: SizeColumns
     table: str
     basis: Array
     beta: Array
@@ -51,7 +46,7 @@ class _Binner:
         batch, rows = units.frame, units.rows
         x = rows.exog @ self.basis
         bins, d = bin_predictors(x @ self.beta + rows.offset, batch, self.table)
-        size = read_sizes(batch, self.size_column, self.table, self.family) * units.weights
+        size = self.sizes.read(batch, self.table, self.family) * units.weights
         values = np.column_stack([np.ones(len(d)), d, d * d, d * d * d, x]) * size[:, None]
         return Sums.of([units.area, pd.Index(bins).factorize()], partial(group_sums, values))
 
@@ -100,18 +95,17 @@ def read_census(
     sample: Sample, estimation: Estimation, basis: Array, source: Any, table: str, pop_weights: Any
 ) -> tuple[pd.Index, RateTarget]:
     """Return the areas of a ``census`` or ``nonsample`` table, and their finite populations."""
-    size_column, params = find_size_column(sample, table), estimation.peak.params
+    sizes, params = SizeColumns.find(sample, source, table, pop_weights), estimation.peak.params
     family = estimation.cells.family
-    other = () if size_column is None else (size_column,)
-    reader, source = UnitReader.open(sample, source, table, pop_weights, other=other)
-    binner = _Binner(family, size_column, table, basis, params[0, :-1])
+    reader, source = UnitReader.open(sample, source, table, pop_weights, other=sizes.columns)
+    binner = _Binner(family, sizes, table, basis, params[0, :-1])
     sums = reduce_units(reader, source, binner)
     (areas, bins), filled = sums.labels, sums.values[:, 0] > 0
     area, place = sums.codes[:, filled]
     cells = _stand_ins(binner, area, bins.to_numpy()[place], sums.values[filled], len(areas))
     position = locate_areas(sample, areas, table)
     n, size = estimation.area_size[position], np.bincount(cells.codes, cells.weight, len(areas))
-    if size_column is None and pop_weights is None:
+    if not sizes.columns and pop_weights is None:
         plausibility.warn_of_counted_cells(sample, source, table, position, size)
     if table == "nonsample":
         size = size + n

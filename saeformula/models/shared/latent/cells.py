@@ -14,7 +14,7 @@ from saeformula.engines.counts.families import CountFamily
 from saeformula.errors import DataError, DataWarning, count, first_few, warn
 from saeformula.inputs import labels
 from saeformula.inputs.design import Design
-from saeformula.models.shared.count_census import BIN_WIDTH, bin_predictors, read_sizes
+from saeformula.models.shared.count_census import BIN_WIDTH, SizeColumns, bin_predictors
 from saeformula.models.shared.latent.structure import TermStructure
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.numerics.quadrature import two_point_rule
@@ -198,7 +198,7 @@ class CellSums:
     width: int
     error_variance: Callable[[Rows], Array] | None = None
     family: CountFamily | None = None
-    size_column: str | None = None
+    sizes: SizeColumns | None = None
     predictor: Array | None = None
     slope_scales: Array | None = None
 
@@ -213,7 +213,7 @@ class CellSums:
         mass, ones = units.weights, np.ones(len(frame))
         leading = [ones, ones if self.error_variance is None else self.error_variance(units.rows)]
         if self.family is not None and self.predictor is not None and self.slope_scales is not None:
-            size = read_sizes(frame, self.size_column, self.table, self.family)
+            size = (self.sizes or SizeColumns()).read(frame, self.table, self.family)
             bins, d = bin_predictors(values @ self.predictor, frame, self.table)
             slopes = (values * self.slope_scales)[:, self.slope_scales > 0]
             axes += [pd.Index(own).factorize() for own in (bins, *np.floor(slopes.T / _SLOPE_STEP))]

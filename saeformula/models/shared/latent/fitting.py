@@ -103,11 +103,11 @@ def estimate_normal(
         raise DataError(f"The fixed terms fit {structure.sample.endog_name!r} exactly. Use fewer.")
     spread = spread if variances is None else max(spread, np.sqrt(np.median(variances)))
     estimate = estimate_with(structure, likelihood, net, method, priors, largest or 3 * spread)
-    if variances is None and estimate.fit.scale[0] < 1e-7 * spread**2 * precision.min():
+    if variances is None and estimate.fit.scale[0] < 1e-9 * spread**2 * precision.min():
         raise DataError(
-            f"Nothing is left of {structure.sample.endog_name!r} once the random terms are fitted, "
-            "so sigma2_e cannot be estimated. For a response that is constant in each area use "
-            "sae.fh."
+            f"Less than a billionth of the variance of {structure.sample.endog_name!r} is left "
+            "once the random terms are fitted, so sigma2_e cannot be estimated. Make the "
+            "largest term a fixed one; for a response that is constant in each area use sae.fh."
         )
     return estimate, errors
 

@@ -17,7 +17,7 @@ from saeformula.errors import DataError, DataWarning, OptionError, first_few, wa
 from saeformula.inputs import frames
 from saeformula.inputs.random_terms import RandomTerms
 from saeformula.inputs.sample import Sample
-from saeformula.models.shared.count_census import VARYING_COVARIATES, find_size_column
+from saeformula.models.shared.count_census import VARYING_COVARIATES, SizeColumns
 from saeformula.models.shared.latent import cells as reading
 from saeformula.models.shared.latent.cells import CellSums, LevelCells
 from saeformula.models.shared.latent.record import ErrorModel
@@ -246,9 +246,7 @@ class Targets:
         size, unit_domain = rest + at_positions(sample.counts, found.position), places[own.domain]
         return self._target(cells, unit_domain, size, unit_domain >= 0), layout
 
-    def _summariser(
-        self, reader: UnitReader, absent: list[int], size_column: str | None
-    ) -> CellSums:
+    def _summariser(self, reader: UnitReader, absent: list[int], sizes: SizeColumns) -> CellSums:
         structure, rows = self.structure, self._own_cells.rows
         width, p = rows[:1].table().shape[1], rows.exog.shape[1]
         has_variance = reader.design.random and reader.design.random.variance is not None
@@ -269,7 +267,7 @@ class Targets:
         return replace(
             sums,
             family=self.family,
-            size_column=size_column,
+            sizes=sizes,
             predictor=predictor,
             slope_scales=scales,
         )
@@ -279,21 +277,19 @@ class Targets:
     ) -> tuple[LatentTarget, Layout]:
         """Read a ``census`` or ``nonsample``, and report by the columns ``by`` or by area."""
         structure, own, sample = self.structure, self._own_cells, self.structure.sample
-        size_column = find_size_column(sample, table) if self.family else None
-        reader, source = UnitReader.open(
-            sample, source, table, weights, by, (size_column,) * bool(size_column)
-        )
+        sizes = SizeColumns.find(sample, source, table, weights) if self.family else SizeColumns()
+        reader, source = UnitReader.open(sample, source, table, weights, by, sizes.columns)
         absent = reading.absent_groupings(structure, source, table)
         has_variance = self._has_variance_columns(source, table)
         reader = replace(reader, design=reading.reduced_design(structure, absent, has_variance))
-        summarise = self._summariser(reader, absent, size_column)
+        summarise = self._summariser(reader, absent, sizes)
         sums = reduce_units(reader, source, summarise)
         found = list(zip(sums.codes, sums.labels, strict=True))[2 : 2 + len(summarise.groupings)]
         placed = reading.place_levels(structure, found, absent, table)
         cells = summarise.cells(sums, placed, own.rows.exog.shape[1])
         if not has_variance:
             cells = replace(cells, spread=cells.mass * own.spread.mean())
-        width = summarise.width if self.size.max() == 1 and not size_column else None
+        width = summarise.width if self.size.max() == 1 and not sizes.columns else None
         position = question_census(self.plain_sample(absent), reader, source, sums, width)
         reading.warn_of_absent(structure, absent, table)
         reading.question_levels(structure, found, placed, absent, table)
