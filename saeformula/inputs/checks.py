@@ -115,9 +115,10 @@ def question_small_variances(sample: Sample) -> None:
     """Warn of a few sampling variances far below what the others, and any sample sizes, imply."""
     sized = "size" in sample.numbers
     logs = np.log((sample.numbers["vardir"] * sample.numbers.get("size", 1.0))[sample.sampled])
-    middle = np.median(logs)
+    # The smallest of many lies further out, by the root of the log of their number.
+    middle, extremes = np.median(logs), np.sqrt(max(np.log(len(logs)) / np.log(30), 1))
     # Without sizes, large areas explain small variances as far as small areas explain large ones.
-    gap = np.log(30) if sized else max(np.log(100), logs.max() - middle)
+    gap = max(np.log(30 if sized else 100) * extremes, 0 if sized else logs.max() - middle)
     low = np.zeros(len(sample.endog), dtype=bool)
     low[sample.sampled] = logs < middle - gap
     if low.any():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,7 @@ def _fractions(
     frame: pd.DataFrame, fpc: Any, parent: Array, n: Array, noun: str, labels: Any
 ) -> Array:
     """Return n/N for each parent. ``parent`` and its ``labels`` are by row."""
+    fpc = np.full(len(frame), fpc) if isinstance(fpc, Real) else fpc
     values, sizes = complete_numbers(frame, fpc, "fpc"), np.empty(len(n))
     sizes[parent] = values
     if (bad := sizes[parent] != values).any():
@@ -115,6 +117,10 @@ def read_stages(
             stages.append(SamplingStage(unit[kept], parents, fraction, reach))
         parent, reach, noun = unit, (reach * fraction)[parents], "the cluster"
     design = Stages(stages, codes, lonely)
+    if strata is None and lonely == "raise" and design.is_lonely.any():
+        raise DataError(
+            "The whole sample is one cluster, which gives no variance. Check `cluster`."
+        )
     if lonely == "raise" and design.is_lonely.any():
         raise DataError(
             f"Only one {'cluster' if clusters else 'unit'} was drawn in the stratum "

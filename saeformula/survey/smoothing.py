@@ -54,8 +54,9 @@ def two_components(
     between, within = _components(found.deviations, parts)
     if not between + within > 0:
         raise DataError(
-            "No area has two different values, so there is no variance to smooth with. "
-            "Check that the area column names areas, not units."
+            "Within each area every unit adds the same to this estimate, so there is no variance "
+            "to smooth with. Check the response and any poverty line, or use a less extreme "
+            "quantile."
         )
     correlation = between / (between + within)
     own_cluster = np.bincount(parts.piece, units.shares)[parts.piece]

@@ -93,6 +93,8 @@ class DesignVariances:
             df = np.minimum(df, self.replicates.df)
         spread = found.factor**2 * unit_variances(self.units, found.deviations)
         size = np.nan_to_num(spread) + (0 if found.finish else found.estimate**2)
+        # The Gini index is a difference of terms near 1, whatever its own size.
+        size = size + (found.jackknife is not None)
         variances = np.where(variances > 1e-24 * size, variances, 0.0)
         if found.finish is not None:
             before, variances = variances, found.finish(variances, df)

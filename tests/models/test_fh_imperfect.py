@@ -12,7 +12,7 @@ from scipy import stats
 
 import saeformula as sae
 from tests.coherence import assert_coherent
-from tests.support import area_table, quiet, reference
+from tests.support import area_table, quiet, reference, shared_table
 
 pytestmark = quiet
 R = reference("robust_me")
@@ -204,3 +204,25 @@ def test_the_variances_of_a_real_cluster_sample_are_questioned():
     variances = [0.69, 1.16, 17, 32, 103, 155, 160, 257, 670, 2214, 6897, 9028, 9452]
     with pytest.warns(sae.DataWarning, match="of 0, 1 is"):
         sae.fh("y ~ 1", COUNTIES[:13], vardir=variances)
+
+
+@pytest.mark.parametrize("size", [None, "hu_sampled"])
+def test_large_counties_are_not_questioned(size):
+    table = shared_table("field/us_county_poverty.csv").query("hu_sampled > 0").dropna()
+    variances = (table["pov_se"] / table["population"]) ** 2
+    with warnings.catch_warnings(action="error"):
+        model = sae.fh("I(pov_count / population) ~ 1", table, vardir=variances, size=size)
+    assert len(model.endog) > 3000
+
+
+def test_robust_intervals_hold_for_both_kinds_of_outlier():
+    hits = []
+    for seed in range(30):
+        table = area_table(42, seed=seed)
+        # Areas 0 and 6 truly differ; 7 and 13 have a wild sampling error.
+        table.loc[[0, 6, 7, 13], "y"] += 5
+        table.loc[[0, 6], "theta"] += 5
+        bounds = sae.fh("y ~ x", table, vardir="D").fit("robust").pred_int()
+        hits.append(table["theta"].between(bounds["lower"], bounds["upper"]))
+    assert np.mean(hits, axis=0)[[0, 6, 7, 13]].min() >= 0.8
+    assert 0.94 < np.delete(hits, [0, 6, 7, 13], axis=1).mean() < 0.98

@@ -288,6 +288,9 @@ def test_undefined_and_complete_areas_are_flagged():
     with pytest.warns(sae.DataWarning, match="no value in 'Alameda'"):
         table = sae.direct("api00 | county", data, indicator="ratio", denominator="x", smooth=True)
     assert table["flag"]["Alameda"] == "undefined" and table["vardir"].isna().sum() == 1
+    equal = sae.direct("y | stype", SURVEY.assign(y=0.3), indicator="gini", **TWO_STAGES)
+    assert set(equal["flag"]) == {"zero variance"}
+    assert set(sae.direct("api00 | stype", SCHOOLS, fpc=len(SCHOOLS))["flag"]) == {"complete"}
     census = SCHOOLS.assign(N=SCHOOLS.groupby("stype")["school"].transform("size"))
     table = sae.direct("api00 | county", census, strata="stype", fpc="N")
     assert set(table["flag"]) == {"complete"} and not table["direct_se"].any()
@@ -314,6 +317,7 @@ BOOT = {**dict.fromkeys(TWO_STAGES), "replicates": REPLICATES, "replicate_type":
         ({"data": read("api_lonely.csv")}, "stratum 3, 6, which"),
         ({"cluster": None}, "2 stages"),
         ({"cluster": "county", "fpc": None, "strata": None, "smooth": True}, "Every area lies"),
+        ({"data": SURVEY.assign(district=1), "strata": None, "fpc": None}, "whole sample"),
         ({"replace": True}, "cannot be combined"),
         ({"rho": 0.5}, "needs `replicates`"),
         ({"indicator": "ratio"}, "denominator"),

@@ -19,6 +19,8 @@ from saeformula.uncertainty.resampling import Plan
 
 # A variance this far below every sampling variance changes no estimate.
 _NEGLIGIBLE = 1e-6
+# The standardised residuals between which an area goes from ordinary to outlying.
+_OUTLYING = (2.5, 3.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,11 +111,19 @@ class RobustPredictor(Integrating):
         return float(np.sqrt(self._moment(2)) / chdtr(1, self.k**2))
 
     def integrated_mse(self) -> Array:
-        """Take the likelihood of σv² from the clipped residuals, so outliers do not inflate it."""
+        """Take the likelihood of σv² from the clipped residuals, so outliers do not inflate it.
+
+        The data cannot tell whether an outlier is in the effect or in the sampling error, so its
+        own squared error is the mean of those under the two.
+        """
         r, v = self._residuals
         cleaned = self._weight(r, v) * r / np.sqrt(self._moment(2))
         inflation = self._inefficiency * np.eye(self.areas.model.p)
-        return self.squared_error(cleaned, inflation, np.zeros(1), np.zeros(1))
+        normal = self.squared_error(cleaned, inflation, np.zeros(1), np.zeros(1))
+        effects = self.effects(self.fit, self.data)[0]
+        either = at_positions((effects**2 + (r - effects) ** 2 + v) / 2, self.slot)
+        doubt = at_positions(np.interp(np.abs(r) / np.sqrt(v), _OUTLYING, (0, 1)), self.slot)
+        return normal + doubt * np.maximum(either - normal, 0)
 
     def mse_analytic(self, plan: Plan) -> Array:
         return self.integrated_mse()
