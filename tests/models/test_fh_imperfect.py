@@ -215,14 +215,14 @@ def test_large_counties_are_not_questioned(size):
     assert len(model.endog) > 3000
 
 
-def test_robust_intervals_hold_for_both_kinds_of_outlier():
+def test_robust_intervals_hold_for_both_kinds_of_clear_outlier():
     hits = []
     for seed in range(30):
         table = area_table(42, seed=seed)
         # Areas 0 and 6 truly differ; 7 and 13 have a wild sampling error.
-        table.loc[[0, 6, 7, 13], "y"] += 5
-        table.loc[[0, 6], "theta"] += 5
+        table.loc[[0, 6, 7, 13], "y"] += 8
+        table.loc[[0, 6], "theta"] += 8
         bounds = sae.fh("y ~ x", table, vardir="D").fit("robust").pred_int()
         hits.append(table["theta"].between(bounds["lower"], bounds["upper"]))
-    assert np.mean(hits, axis=0)[[0, 6, 7, 13]].min() >= 0.8
+    assert np.mean(hits, axis=0)[[0, 6, 7, 13]].min() >= 0.9
     assert 0.94 < np.delete(hits, [0, 6, 7, 13], axis=1).mean() < 0.98
