@@ -1,10 +1,11 @@
 """Show that a national census is mapped in bounded memory.
 
-    python -m benchmarks.census_scale [--rows 50000000] [--areas 5000] [--draws 20]
+    python -m benchmarks.census_scale [--rows 50000000] [--areas 5000] [--workers 1 2]
 
 A simulated census, in random row order and with continuous covariates, is written to a temporary
 Parquet folder. Each job then runs in a fresh process, whose peak memory includes the interpreter
-and the libraries. At full size the folder takes 1 GB, and the Gini's temporary files 3.6 GB more.
+and the libraries. At full size the folder takes 1 GB. With ``--workers``, each job runs again on
+a Dask cluster of that many processes on the loopback interface, whose CPU time is added up.
 """
 
 import argparse
@@ -25,6 +26,14 @@ from benchmarks.speed import row
 FORMULA = "income ~ x1 + x2 + urban | area"
 LINE = 600.0
 FILE_ROWS = 1_000_000
+POOR, UNEQUAL = ["headcount", "poverty_gap"], ["gini", "median", "quintile_share"]
+# Each job's errors, indicators and lines.
+JOBS = {
+    "`ner`: area means": None,
+    "`ebp`: headcount and poverty gap": ("normal", POOR, LINE),
+    "`ebp`: the same with empirical errors, at two lines": ("empirical", POOR, {1: LINE, 2: "60%"}),
+    "`ebp`: Gini, median and quintile share": ("normal", UNEQUAL, None),
+}
 
 
 def simulate(folder, n_rows, n_areas):
@@ -48,17 +57,51 @@ def simulate(folder, n_rows, n_areas):
     return pd.DataFrame({"size": sizes, "poor": poor}).query("size > 0")
 
 
-def run(folder, indicators, draws):
-    survey, clocks = pd.read_parquet(folder / "survey.parquet"), (time.time, time.process_time)
-    starts = [clock() for clock in clocks]
-    if indicators:
-        options = {"indicators": indicators, "threshold": LINE, "n_mc": draws, "rng": 0}
-        found = sae.ebp(FORMULA, survey).fit().get_prediction(census=folder / "census", **options)
-    else:
-        found = sae.ner(FORMULA, survey).fit().get_prediction(census=folder / "census")
-    seconds = [clock() - start for clock, start in zip(clocks, starts, strict=True)]
+def predict(folder, census, job):
+    survey = pd.read_parquet(folder / "survey.parquet")
+    if job is None:
+        return sae.ner(FORMULA, survey).fit().get_prediction(census=census).estimate
+    errors, indicators, lines = job
+    res = sae.ebp(FORMULA, survey, errors=errors).fit()
+    return res.get_prediction(census=census, indicators=indicators, threshold=lines, rng=0).estimate
+
+
+def usage():
+    """Return the clock, this process's CPU time, and its peak memory in MB."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return found.estimate, seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return np.array(
+        [time.time(), time.process_time(), peak / 2 ** (20 if sys.platform == "darwin" else 10)]
+    )
+
+
+def run(folder, job):
+    start, estimate, end = usage(), predict(folder, folder / "census", job), usage()
+    return estimate, *(end - start)[:2], end[2]
+
+
+def run_on_cluster(folder, job, n_workers):
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        "worker_dashboard_address": None,
+        "local_directory": str(folder / "dask"),
+        "silence_logs": 40,
+    }
+    with (
+        LocalCluster(n_workers=n_workers, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+
+        def everyone():
+            return np.array([*client.run(usage).values(), usage()])
+
+        census = dd.read_parquet(folder / "census")
+        start, estimate, end = everyone(), predict(folder, census, job), everyone()
+    return estimate, (end - start)[-1, 0], (end - start)[:, 1].sum(), end[:, 2].max()
 
 
 def apart(function, *args):
@@ -70,27 +113,30 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=50_000_000)
     parser.add_argument("--areas", type=int, default=5_000)
-    parser.add_argument("--draws", type=int, default=20, help="Monte Carlo draws for the Gini")
-    args = parser.parse_args()
-    jobs = {
-        "`ner`: area means": None,
-        "`ebp`: headcount and poverty gap": ["headcount", "poverty_gap"],
-        f"`ebp`: Gini, {args.draws} draws": ["gini"],
-    }
+    parser.add_argument("--workers", type=int, nargs="+", default=[], help="sizes of Dask clusters")
+    parser.add_argument("--jobs", type=int, nargs="+", default=range(len(JOBS)), help="by number")
+    args, errors = parser.parse_args(), None
     with tempfile.TemporaryDirectory() as name:
         truth = apart(simulate, Path(name), args.rows, args.areas)
         print(f"{args.rows:,} rows in {len(truth):,} areas of up to {truth['size'].max():,}.\n")
-        row("job", "time", "CPU time", "peak MB")
-        print("|---|--:|--:|--:|")
-        for title, indicators in jobs.items():
-            estimate, seconds, peak = apart(run, Path(name), indicators, args.draws)
-            row(title, *(f"{value:.1f} s" for value in seconds), f"{peak:,.0f}")
-            if indicators and "headcount" in indicators:
+        row("job", "time", "CPU time", "peak MB of a process", "difference")
+        print("|---|--:|--:|--:|--:|")
+        for title, job in (list(JOBS.items())[number] for number in args.jobs):
+            estimate, *seconds, peak = apart(run, Path(name), job)
+            row(title, *(f"{value:.1f} s" for value in seconds), f"{peak:,.0f}", "")
+            for size in args.workers:
+                found, *seconds, peak = apart(run_on_cluster, Path(name), job, size)
+                gap = f"{np.abs(np.asarray(found / estimate) - 1).max():.0e}"
+                row(
+                    f"on {size} Dask workers", *(f"{v:.1f} s" for v in seconds), f"{peak:,.0f}", gap
+                )
+            if job and "headcount" in estimate:
                 errors = estimate["headcount"] - truth["poor"] / truth["size"]
-    print(
-        f"\nAgainst the true headcounts: mean error {errors.mean(skipna=False):.4f}, root mean "
-        f"square {np.sqrt((errors**2).mean()):.4f}."
-    )
+    if errors is not None:
+        print(
+            f"\nAgainst the true headcounts: mean error {errors.mean(skipna=False):.4f}, root mean "
+            f"square {np.sqrt((errors**2).mean()):.4f}."
+        )
 
 
 if __name__ == "__main__":

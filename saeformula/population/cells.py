@@ -23,7 +23,7 @@ def row_keys(columns: Sequence[Array], keys: Array | None = None) -> Array:
         key = keys[part]
         for column in columns:
             # Adding zero makes integers floats, and −0.0 equal to 0.0.
-            key ^= (column[part] + 0.0).view(np.uint64)
+            key ^= np.add(column[part], 0.0, dtype=float).view(np.uint64)
             for _ in range(2):
                 key ^= key >> _HALF
                 key *= _MULTIPLIER
@@ -120,15 +120,26 @@ class Cells:
         Neither the order of the rows that were read nor the covariates' units then change
         which random number a unit gets.
         """
-        codes, first = distinct(row_keys([*self.table[:_COUNT], *self.table[_COUNT + 1 :]]))
-        # Not a matrix product, whose rounding depends on a row's position.
-        centres: Any = sum(
-            row * value for row, value in zip(self.design.T, coefficients, strict=True)
-        )
-        weight, place = self.weight[first], (self.domain * (self.area.max() + 1) + self.area)[first]
-        order = np.lexsort((weight, centres[first])) if np.ptp(weight) else centres[first].argsort()
-        place = pd.factorize(place, sort=True)[0]
-        order = order[place[order].astype(np.min_scalar_type(place.max())).argsort(kind="stable")]
-        merged = self[first[order]]
-        merged.table[_COUNT] = np.bincount(codes, self.table[_COUNT])[order]
+        cells, counts = settling(list(self.table), coefficients)
+        merged = self[cells]
+        merged.table[_COUNT] = counts
         return merged
+
+
+def settling(table: Sequence[Array], coefficients: Array) -> tuple[Array, Array]:
+    """Return the cells that `Cells.settled` keeps, in order, and their counts.
+
+    ``table`` holds the rows of the cells' table, in any types.
+    """
+    codes, first = distinct(row_keys([*table[:_COUNT], *table[_COUNT + 1 :]]))
+    # Not a matrix product, whose rounding depends on a row's position.
+    centres = np.zeros(len(codes))
+    for row, value in zip(table[_DESIGN:], coefficients, strict=True):
+        centres += np.multiply(row, value, dtype=float)
+    weight, domain, area = (table[k][first] for k in (_WEIGHT, _DOMAIN, _AREA))
+    order = np.lexsort((weight, centres[first])) if np.ptp(weight) else centres[first].argsort()
+    place = pd.factorize(
+        domain.astype(np.intp) * (int(area.max()) + 1) + area.astype(np.intp), sort=True
+    )[0]
+    order = order[place[order].astype(np.min_scalar_type(place.max())).argsort(kind="stable")]
+    return first[order], np.bincount(codes, table[_COUNT])[order]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -10,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, DataWarning, count, warn
+from saeformula.errors import DataError, DataWarning, count, first_few, warn
 from saeformula.inputs import frames, labels
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array, group_sums
@@ -18,7 +19,14 @@ from saeformula.numerics.targets import Rows, at_positions, inverse_positions
 from saeformula.population import batches, plausibility
 from saeformula.population.cells import Cells, row_keys
 from saeformula.population.domains import place_sample
-from saeformula.population.linking import Linker, design_keys, find_labels, merge_alike
+from saeformula.population.linking import (
+    CountedUnits,
+    Linker,
+    design_keys,
+    find_labels,
+    merge_alike,
+    repeated_rows,
+)
 from saeformula.population.means import locate_areas, require_population_covers_sample
 from saeformula.population.packed import Packed, PackedStore
 from saeformula.population.reducer import (
@@ -108,7 +116,20 @@ class _Reader(UnitReader):
     extras: Sequence[Extra] = ()
 
     def read(self, frame: pd.DataFrame) -> Units:
+        """Evaluate a row that repeats only once."""
+        # An error is found again below, where it names every row that has it.
+        with suppress(DataError):
+            if (repeats := repeated_rows(frame, self.columns)) is not None:
+                return CountedUnits(**vars(self._evaluate(repeats[0])), counts=repeats[1])
+        return self._evaluate(frame)
+
+    def _evaluate(self, frame: pd.DataFrame) -> Units:
         units, columns = super().read(frame), tuple(self.design.label_columns)
+        if not units.weights.all():
+            raise DataError(
+                f"`pop_weights` must be positive, but is zero in rows "
+                f"{first_few(frame.index[units.weights == 0])}. Correct or drop those rows."
+            )
         if columns != self.design.area_columns:
             units = replace(units, area=read_labels(frame, columns, self.table))
         return replace(units, rows=_extended(units.rows, self.extras, frame, self.table))
@@ -175,11 +196,17 @@ class _Tally:
 def _tally(linker: Linker | None, most: float, pack: bool, units: Units) -> _Tally:
     batch = merge_alike(units)
     cells = batch.cells
-    axes = [(cells.domain, batch.domains), (cells.area, batch.areas)]
-    sums = Sums.of(axes, partial(group_sums, np.array([cells.count, cells.mass]).T))
+    add = partial(group_sums, np.array([cells.count, cells.mass]).T)
+    if batch.domains is batch.areas:
+        sums = Sums.of([(cells.area, batch.areas)], add)
+        sums = Sums(sums.labels * 2, sums.codes[[0, 0]], sums.values)
+    else:
+        sums = Sums.of([(cells.domain, batch.domains), (cells.area, batch.areas)], add)
     size = cells.table.size if cells.table.size <= most else np.inf
     kept = Packed.of(cells) if pack else cells if size < np.inf else None
-    return _Tally(sums, linker(batch) if linker else None, batch.checksum, size, kept)
+    # A frame is held whole, and never read again.
+    checksum = batch.checksum() if most < np.inf else 0
+    return _Tally(sums, linker(batch) if linker else None, checksum, size, kept)
 
 
 def _add_up(

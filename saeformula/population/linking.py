@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, first_few
 from saeformula.inputs import labels
-from saeformula.numerics.arrays import Array
+from saeformula.numerics.arrays import Array, blocks
 from saeformula.numerics.targets import Rows
 from saeformula.population.cells import Cells, distinct, row_keys
 from saeformula.population.reducer import Units
 
 _GLIMPSE = 2**13
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15).astype(np.int64)
 
 
 def design_keys(rows: Rows) -> Array:
@@ -22,43 +25,94 @@ def design_keys(rows: Rows) -> Array:
     return row_keys([rows.offset, *rows.exog.T])
 
 
+def _glimpse(size: int) -> slice:
+    return slice(None, None, max(1, size // _GLIMPSE))
+
+
+def _are_distinct(keys: Array) -> bool:
+    """With a continuous covariate there is nothing to merge, and looking at every row is slow."""
+    return len(pd.unique(keys)) > 0.9 * len(keys)
+
+
+def _raw_keys(columns: Sequence[Any]) -> Array:
+    is_plain = [isinstance(own, np.ndarray) and own.dtype.kind in "iufb" for own in columns]
+    values = [
+        own if plain else pd.factorize(own)[0] for own, plain in zip(columns, is_plain, strict=True)
+    ]
+    keys = np.zeros(len(values[0]), dtype=np.int64)
+    for part in blocks(len(keys), 8):
+        key = keys[part]
+        for column in values:
+            own = column[part]
+            if own.dtype.kind == "f":
+                # A whole number differs from another in its high bits only.
+                own = own.astype(float, copy=False).view(np.int64)
+                own = own ^ (own >> 32)
+            key *= _MULTIPLIER
+            key += own.astype(np.int64, copy=False)
+    return keys
+
+
+def repeated_rows(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[pd.DataFrame, Array] | None:
+    """Return the distinct rows of the columns, and their counts; ``None`` if few repeat."""
+    if len(frame) < 2 * _GLIMPSE or not (
+        frame.columns.is_unique and set(names) <= {*frame.columns}
+    ):
+        return None
+    columns = {name: frame[name].values for name in names}
+    if _are_distinct(_raw_keys([own[_glimpse(len(frame))] for own in columns.values()])):
+        return None
+    codes, rows = distinct(_raw_keys(list(columns.values())))
+    return frame.take(rows).reset_index(drop=True), np.bincount(codes)
+
+
+@dataclass(frozen=True)
+class CountedUnits(Units):
+    """Rows that each stand for ``counts`` rows of the batch."""
+
+    counts: Array
+
+
 @dataclass(frozen=True)
 class Batch:
-    """The cells of one batch, numbered by its own ``areas`` and ``domains``.
-
-    ``keys`` are their `design_keys`. The ``checksum``s of a table's batches add up, modulo 2⁶⁴,
-    to a number that tells whether it has changed.
-    """
+    """The cells of one batch, numbered by its own ``areas`` and ``domains``."""
 
     cells: Cells
-    keys: Array
     areas: pd.Index
     domains: pd.Index
-    checksum: int
+
+    @cached_property
+    def keys(self) -> Array:
+        """The cells' `design_keys`."""
+        return row_keys(list(self.cells.design.T))
+
+    def checksum(self) -> int:
+        """Those of a table's batches add up, modulo 2⁶⁴, to a number that tells if it changed."""
+        cells = self.cells
+        keys = row_keys([cells.weight], self.keys) * cells.count.astype(np.uint64)
+        # Labels are hashed, not numbered, so that the sum does not depend on the batches.
+        return int(
+            (keys * _odd_keys(self.areas)[cells.area] * _odd_keys(self.domains)[cells.domain]).sum()
+        )
 
 
 def merge_alike(units: Units) -> Batch:
     """Turn a batch into cells, in which units that are alike are held once."""
     (area, areas), (domain, domains) = units.area, units.domain
     weights, rows = units.weights, units.rows
-    if not weights.all():
-        raise DataError(
-            f"`pop_weights` must be positive, but is zero in rows "
-            f"{first_few(units.frame.index[weights == 0])}. Correct the values, or drop those rows."
+
+    def keys(part: slice) -> Array:
+        return row_keys(
+            [domain[part] * len(areas) + area[part], weights[part]], design_keys(rows[part])
         )
-    designs = design_keys(rows)
-    keys = row_keys([weights], designs) if units.is_weighted else designs
-    # Labels are hashed, not numbered, so that the checksum does not depend on the batches.
-    checksum = int((keys * _odd_keys(areas)[area] * _odd_keys(domains)[domain]).sum())
-    # With a continuous covariate there is nothing to merge, and looking is slow.
-    glimpse = keys[:: max(1, len(keys) // _GLIMPSE)]
-    if len(pd.unique(glimpse)) > 0.9 * len(glimpse):
-        cells = Cells.of(domain, area, 1, weights, rows)
-    else:
-        codes, first = distinct(row_keys([domain * len(areas) + area], keys))
-        counts, designs = np.bincount(codes), designs[first]
-        cells = Cells.of(domain[first], area[first], counts, weights[first], rows[first])
-    return Batch(cells, designs, areas, domains, checksum)
+
+    if isinstance(units, CountedUnits):
+        return Batch(Cells.of(domain, area, units.counts, weights, rows), areas, domains)
+    if _are_distinct(keys(_glimpse(len(area)))):
+        return Batch(Cells.of(domain, area, 1, weights, rows), areas, domains)
+    codes, first = distinct(keys(slice(None)))
+    cells = Cells.of(domain[first], area[first], np.bincount(codes), weights[first], rows[first])
+    return Batch(cells, areas, domains)
 
 
 def _odd_keys(index: pd.Index) -> Array:

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from saeformula.numerics.arrays import Array
-from saeformula.population.cells import Cells
+from saeformula.population.cells import Cells, settling
 from saeformula.population.stores import Blocking, Store
 from saeformula.uncertainty.resampling import Plan, run_tasks
 
@@ -43,6 +43,14 @@ class Packed:
         """Unpack."""
         return Cells(np.array(self.rows, dtype=float))
 
+    @classmethod
+    def settled(cls, parts: list[Packed], coefficients: Array) -> Packed:
+        """Join ``parts``, and do as `Cells.settled` without unpacking them."""
+        rows = [np.concatenate(own) for own in zip(*(part.rows for part in parts), strict=True)]
+        cells, counts = settling(rows, coefficients)
+        rows = [row[cells] for row in rows]
+        return cls([*rows[:2], _narrow(counts), *rows[3:]])
+
     def renumber(self, domains: Array, areas: Array) -> Packed:
         """Do as `Cells.renumber`."""
         pairs = zip((domains, areas), self.rows, strict=False)
@@ -68,8 +76,8 @@ class PackedStore(Store):
                 held[number].append(Packed.of(part))
         # The pieces are whole at every step, so that an interrupted sort loses none.
         self._pieces = [part for parts in held.values() for part in parts]
-        blocks = (Cells.join(part.cells() for part in held[number]) for number in sorted(held))
-        self._pieces, self._sorted = [Packed.of(block.settled(order)) for block in blocks], True
+        blocks = [Packed.settled(held[number], order) for number in sorted(held)]
+        self._pieces, self._sorted = blocks, True
 
     def map_pieces(self, function: Callable[[Cells], Result], plan: Plan) -> Iterator[Result]:
         tasks = [partial(_on_packed, function, piece) for piece in self._pieces]

@@ -107,7 +107,8 @@ class Rereader:
         )
         if min(areas.min(), domains.min()) < 0:
             raise self._changed()
-        return function(batch.cells.renumber(domains, areas)), batch.checksum
+        checksum = batch.checksum()
+        return function(batch.cells.renumber(domains, areas)), checksum
 
     def verified(self, results: Iterable[tuple[Result, int]]) -> Iterator[Result]:
         """Pass on the results, and refuse at the end if the table is not the one first read."""

@@ -174,6 +174,21 @@ def test_a_packed_frame_and_a_streamed_file_give_the_same_numbers(options, monke
         assert_allclose(found.mse(n_boot=3, rng=0), expected.mse(n_boot=3, rng=0), rtol=1e-7)
 
 
+@pytest.mark.parametrize("source", ["frame", "file"])
+def test_rows_that_repeat_are_evaluated_once_and_count_in_full(source, tmp_path, monkeypatch):
+    monkeypatch.setattr(census_module, "MOST_NUMBERS_HELD", 700)
+    res, many = (
+        sae.ebp(FORMULA, SURVEY).fit(),
+        CENSUS.loc[CENSUS.index.repeat(20 * CENSUS["persons"])],
+    )
+    many = many.sample(frac=1, random_state=0).reset_index(drop=True).eval("x = x + 1")
+    many.to_parquet(tmp_path / "many.parquet")
+    found = res.get_prediction(census=many if source == "frame" else tmp_path / "many.parquet")
+    assert_allclose(found.estimate["mean"], res.predict(many).groupby(many["area"]).mean())
+    with pytest.raises(sae.DataError, match="missing in rows 0, 1, 2"):
+        res.get_prediction(census=many.assign(x=np.nan))
+
+
 def test_real_earnings_get_a_warning_whose_remedy_works(workers):
     everyone, survey = workers
     formula, line = "weekly_income ~ educ + exper + I(exper**2) | state", 461.6

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import saeformula as sae
 from saeformula.population import census as census_module
 from saeformula.population import stores
-from tests.incomes import FORMULA, tables
+from tests.incomes import FORMULA, population, tables
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -83,6 +83,23 @@ def test_a_census_by_partition_survives_lost_workers(client, tmp_path):
     assert_allclose(found.estimate, expected.estimate, rtol=1e-12)
     assert_allclose(found.mse(n_boot=4, rng=1), expected.mse(n_boot=4, rng=1), rtol=1e-10)
     assert (tmp_path / "reading").exists() and (tmp_path / "simulating").exists()
+
+
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [("", {"errors": "empirical"}), ("", {"transform": "rank"}), ("/half", {"variance": "~ x"})],
+)
+@pytest.mark.filterwarnings("ignore::saeformula.BoundaryWarning")
+def test_poverty_maps_on_real_incomes_give_the_numbers_of_one_process(client, random, options):
+    # The last area is small enough to be simulated.
+    table = population(m=5, size=200).eval("z = 10 + persons").iloc[:-170]
+    res = sae.ebp(FORMULA + random, table[table.index % 200 < 15], **options).fit()
+    census = dd.from_pandas(table.sample(frac=1, random_state=0), npartitions=3, sort=False)
+    wanted = {"indicators": ["headcount", "gini"], "threshold": {"a": "z", "b": "70%"}, "n_mc": 3}
+    found, expected = (res.get_prediction(census=one, rng=0, **wanted) for one in (census, table))
+    assert_allclose(found.estimate, expected.estimate, rtol=1e-10)
+    assert_allclose(found.mse(n_boot=2, rng=1), expected.mse(n_boot=2, rng=1), rtol=1e-7)
+    assert_allclose(res.compare_covariates(census), res.compare_covariates(table))
 
 
 def test_replicates_through_joblib_survive_a_lost_worker(client, tmp_path):
