@@ -64,6 +64,16 @@ def main():
     )
     compare("`fh` with MSE, 300,000 areas", many, "30,000 areas", few)
 
+    few = areas.head(1000)
+    y, variances = few["y"].to_numpy(), few["D"].to_numpy()
+    x = np.column_stack([np.ones(1000), few.filter(like="x")])
+    compare(
+        "`fh`, fit of 1,000 areas from a formula",
+        best(lambda: sae.fh(model, few, vardir="D").fit(), 50),
+        "from arrays",
+        best(lambda: sae.FayHerriot(y, x, vardir=variances).fit(), 50),
+    )
+
     survey = units[units["area"] < 170].head(17_000)
     res = sae.ner(model, survey).fit()
     ours = best(lambda: res.mse("bootstrap", n_boot=1000, rng=0))

@@ -66,7 +66,7 @@ def bootstrap_mse(res):
 JOBS = {
     "counties": (3_143, 1, analytic_mse),
     "tracts": (10_000, 1, analytic_mse),
-    "nation": (30_000, 1, standard_errors),
+    "nation": (30_000, 1, analytic_mse),
     "panel": (500, 10, bootstrap_mse),
     "large-panel": (3_143, 10, standard_errors),
 }

@@ -201,7 +201,7 @@ def sample_from_arrays(
     columns = {"_endog_": row_argument(endog, empty, "endog")}
 
     def store(name: Any, column: pd.Series, argument: str) -> None:
-        if not columns.setdefault(name, column).equals(column):
+        if columns.setdefault(name, column) is not column and not columns[name].equals(column):
             raise DataError(f"`{argument}` and `exog` have different columns {name!r}. Rename one.")
 
     def terms_of(table: Any, argument: str, prefix: str) -> ArrayTerms:
@@ -220,7 +220,11 @@ def sample_from_arrays(
     name = str(getattr(endog, "name", None) or "y")
     response_key = "endog" if name in columns else name
     columns[response_key] = columns.pop("_endog_")
-    frame = pd.DataFrame(columns).set_axis(empty.index)
+    if all(column.dtype.kind in "iufb" for column in columns.values()):
+        # Bare numbers spare pandas aligning the columns, which would cost a fifth of a small fit.
+        frame = pd.DataFrame({key: column.values for key, column in columns.items()}, empty.index)
+    else:
+        frame = pd.DataFrame(columns).set_axis(empty.index)
     design = Design(fixed, area_columns, slopes=random)
     response = FormulaTerms(f"`{response_key}`", frame, arithmetic=True)
     return _SampleReader(frame, design, level, numbers or {}, keys or {}, binary).read(

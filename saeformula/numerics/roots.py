@@ -35,7 +35,8 @@ def find_roots(
     slack = np.broadcast_to(atol, low.shape)
     a, fa, b, fb = low, f_low, high, f_high
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        step = np.clip(np.nan_to_num(fa / (fa - fb), nan=0.5), 0.05, 0.95)
+        step = fa / (fa - fb)
+        step = np.where(np.isnan(step), 0.5, step).clip(0.05, 0.95)
     for _ in range(_MAX_STEPS):
         if not len(rows):
             break
@@ -52,7 +53,8 @@ def find_roots(
             interpolated = fa / (fb - fa) * fc / (fb - fc)
             interpolated += (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
             smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
-            step = np.clip(np.where(smooth, interpolated, 0.5), least_step, 1 - least_step)
+            step = np.where(smooth, interpolated, 0.5)
+            step = np.minimum(np.maximum(step, least_step), 1 - least_step)
         solved = ~(least_step < 0.5) | (fa == 0)
         failed = np.isnan(fa)
         if (solved | failed).any():

@@ -15,12 +15,13 @@ from functools import partial
 
 import numpy as np
 
+from saeformula.engines.dispersion.gamma_constant import GammaConstant
 from saeformula.engines.dispersion.likelihood import DispersionLikelihood, highest
 from saeformula.engines.dispersion.statistics import AreaDesign, AreaSquares, DispersionFit, Forms
 from saeformula.numerics.arrays import Array, blocks, take
 from saeformula.numerics.covariance import Derivatives
 from saeformula.numerics.optimize import maximise
-from saeformula.numerics.special import Jet, log1p_ratio, log_rising
+from saeformula.numerics.special import Jet, log1p_ratio
 
 # As for any t regression, the likelihood has spikes at τ1, s → 0 where β fits a few units
 # exactly. A search that gets this far is in one, and has failed.
@@ -61,12 +62,7 @@ class GammaLikelihood(DispersionLikelihood[GammaFit]):
     def __init__(self, design: AreaDesign) -> None:
         super().__init__(design)
         self._sizes, self._n_of_size = np.unique(design.n, return_counts=True)
-
-    def _gamma_terms(self, tail: Array) -> Jet:
-        """Return ΣG and its two derivatives in u, each (R,)."""
-        value, slope, curvature = log_rising(2 * tail[:, None], self._sizes / 2)
-        counts = self._n_of_size
-        return value @ counts, 2 * slope @ counts, 4 * curvature @ counts
+        self._gamma_terms = GammaConstant(design.n)
 
     def _coefficient_information(self, ratio: Array, scale: Array, tail: Array) -> Array:
         design, u = self.design, tail[:, None]

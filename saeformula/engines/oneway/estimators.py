@@ -93,9 +93,13 @@ class ScoreEstimator(Estimator):
         grid = self._grid(data)
         parts = blocks(len(grid), size * self.model.m, _GRID_CELLS)
         scores = np.concatenate([self.score(grid[part, None], data) for part in parts])
+
+        def own(rows: Array) -> OneWayData:
+            return data if size == 1 else take(data, rows)
+
         ratio = maximise_on_grid(
-            lambda ratio, rows: self.score(ratio, take(data, rows)),
-            lambda ratio, rows: self.objective(ratio, take(data, rows)),
+            lambda ratio, rows: self.score(ratio, own(rows)),
+            lambda ratio, rows: self.objective(ratio, own(rows)),
             grid,
             scores,
         )
@@ -111,7 +115,7 @@ class ScoreEstimator(Estimator):
         low, high = d.min() / 16, 4 * max(d.max(), spread)
         size = min(int(np.log2(high / low)) + 2, _MOST_GRID_POINTS)
         # The first point stands for zero, where an adjusted score is only a limit.
-        return np.concatenate([[1e-30 * low], np.geomspace(low, high, size)])
+        return np.concatenate([[1e-30 * low], low * (high / low) ** (np.arange(size) / (size - 1))])
 
     def score_gradient(self, ratio: Array, data: OneWayData) -> Array:
         """Return ∂score/∂ȳ, (m,), in an area-level model."""
