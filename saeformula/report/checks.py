@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from saeformula.numerics.arrays import Array
 from saeformula.report.layout import Layout
-from saeformula.uncertainty.dependence import surveys
+from saeformula.uncertainty.dependence import held_cells, surveys
 from saeformula.uncertainty.derived import Regions
 from saeformula.uncertainty.predictor import AnyPredictor
 from saeformula.uncertainty.resampling import REPEATABLE, replicate_draws
@@ -30,6 +30,9 @@ def local_diagnostic(linear: Any, size: int) -> Array:
     variance = linear.direct_se() ** 2
     gap = np.abs(linear.direct(linear.data)[0] - linear.estimate)
     with np.errstate(divide="ignore", invalid="ignore"):
+        if hasattr(linear, "unit_residuals"):
+            # Its direct_se may count the covariates' spread. The gap's variance is D − g1 − g2.
+            variance = (gap / linear.area_residuals()) ** 2 + linear.oracle_mse(linear.fit)[0]
         weight = np.clip(linear.leading_mse(linear.fit)[0] / variance, 0, 1)
         # The gap is (1 − γ)r, and A + D = D/(1 − γ).
         shift = gap * np.sqrt(weight / variance) / (1 - weight)
@@ -53,7 +56,9 @@ def publication_checks(predictor: AnyPredictor, mse: Array, names: list[str]) ->
     """
     direct, estimate = predictor.direct(predictor.data)[0], predictor.estimate
     predictor.prepare(REPEATABLE)
-    chunks = replicate_draws(partial(surveys, predictor), REPEATABLE, predictor.replicate_cells)
+    is_linear = predictor.linear_model() is predictor
+    cells = held_cells(predictor) if is_linear else predictor.replicate_cells
+    chunks = replicate_draws(partial(surveys, predictor), REPEATABLE, cells)
     new_direct, new_estimate = map(np.concatenate, zip(*chunks, strict=True))
     reach = normal_quantile(0.05) * np.sqrt(predictor.direct_se() ** 2 + mse)
     rows = {}

@@ -51,7 +51,7 @@ class Map:
         if view.layout.has_time and time is None:
             time = view.periods_in_order[-1]
         view = view.select(None, time)
-        return cls(view, shapes, _join(shapes, on, view.areas))
+        return cls(view, _across_date_line(shapes), _join(shapes, on, view.areas))
 
     @property
     def has_gaps(self) -> bool:
@@ -81,6 +81,16 @@ class Map:
         shapes[known].plot(column=values[known], ax=ax, **{"legend": True, **look, **style})
         ax.set_axis_off()
         ax.set_title(literal(part.title))
+
+
+def _across_date_line(shapes: Any) -> Any:
+    """Keep together a country that 180° cuts, such as Fiji, whose map would span the globe."""
+    west, _, east, _ = shapes.total_bounds
+    if shapes.crs is None or not shapes.crs.is_geographic or not east - west > 300:
+        return shapes
+    moved = shapes.copy()
+    moved.geometry = shapes.geometry.transform(lambda xy: xy - [360, 0] * (xy[:, :1] > 0))
+    return moved if np.ptp(moved.total_bounds[::2]) < 180 else shapes
 
 
 def _last_ordinary(values: Array) -> float | None:

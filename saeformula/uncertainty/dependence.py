@@ -70,6 +70,11 @@ def _held(predictor: AnyPredictor, data: Any) -> Array:
     return predictor.predict(predictor.fit, data)
 
 
+def held_cells(predictor: AnyPredictor) -> int:
+    """Size the chunks at held parameters, whose replicates share one factorisation."""
+    return max(predictor.replicate_cells // 16, len(predictor.estimate))
+
+
 def surveys(predictor: AnyPredictor, size: int, rng: np.random.Generator) -> Replicates:
     """Return the direct and the model estimates of new surveys, without refitting."""
     data, _ = predictor.simulate(predictor.fit, size, rng)
@@ -88,9 +93,11 @@ def _errors(predictor: AnyPredictor, kind: str, size: int, rng: np.random.Genera
     return fit.converged, [scale.forward(aim) - scale.forward(predictor.predict(fit, data))]
 
 
-def _collect(predictor: AnyPredictor, replicate: Replicator, plan: Plan) -> Array:
+def _collect(
+    predictor: AnyPredictor, replicate: Replicator, plan: Plan, cells: int | None = None
+) -> Array:
     predictor.prepare(plan)
-    chunks = replicate_draws(replicate, plan, predictor.replicate_cells, "joint draws")
+    chunks = replicate_draws(replicate, plan, cells or predictor.replicate_cells, "joint draws")
     errors = np.concatenate([values[0] for values in chunks])
     # The failed refits have been reported. Others take their places.
     return errors if len(errors) == plan.n_boot else errors[np.arange(plan.n_boot) % len(errors)]
@@ -121,9 +128,8 @@ def quick_errors(predictor: AnyPredictor, plan: Plan) -> Array:
     if (draws := getattr(predictor, "posterior_draws", None)) is not None:
         forward = RootScale.of(predictor).forward
         return forward(draws(plan.n_boot, generator(plan, 1))) - forward(predictor.estimate)
-    errors = _collect(
-        predictor, partial(_errors, predictor, "held"), with_seed(plan, 1, plan.n_boot)
-    )
+    held, cells = partial(_errors, predictor, "held"), held_cells(predictor)
+    errors = _collect(predictor, held, with_seed(plan, 1, plan.n_boot), cells)
     if isinstance(predictor, Blup):
         return errors
     n_refits = int(np.clip(_REFIT_CELLS // predictor.replicate_cells, _FEWEST_REFITS, _MOST_REFITS))

@@ -215,3 +215,16 @@ def test_regions_are_compared_over_their_sampled_areas():
     assert list(regions.index) == [0, 1]
     assert_allclose(regions.loc[0], [direct, se, estimate, (estimate - direct) / se])
     assert_allclose(res.diagnostics().regions["direct"], table["y"].mean())
+
+
+def test_a_further_term_without_variance_changes_no_check():
+    units = unit_table(40).assign(g=lambda t: t.index % 2)
+    plain = sae.ner("y ~ x + z | area", units).fit()
+    # Moved so that the two groups' residuals have the same mean.
+    units["y"] -= plain.resid.groupby(units["g"]).transform("mean")
+    one, two = (sae.ner(f"y ~ x + z{g} | area", units).fit() for g in ("", " + (1 | g)"))
+    assert two.vcomp["sigma2_g"] < 1e-8
+    checks = two.diagnostics()
+    assert_allclose(checks.local, one.diagnostics().local, atol=1e-4)
+    assert list(checks.tests.index[:2]) == ["normal unit residuals", "normal effects: g"]
+    assert len(two.plot("effects")) == 2

@@ -271,3 +271,11 @@ def test_a_notebook_without_widgets_gets_a_plain_bar(monkeypatch, capsys, recwar
     assert list(with_progress(range(3), "bootstrap", True)) == [0, 1, 2]
     shown = capsys.readouterr()
     assert "bootstrap" in shown.out and not shown.err and not recwarn.list
+
+
+def test_a_map_stays_whole_across_the_date_line():
+    res = fit()
+    shapes = squares(res.estimate.index).set_crs(4326)
+    shapes.geometry = [box(x, 0, x + 1, 1) for x in (*range(174, 180), *range(-180, -174))]
+    assert np.ptp(res.plot_map(shapes).get_xlim()) < 15
+    assert shapes.total_bounds[2] == 180
