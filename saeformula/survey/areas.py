@@ -15,6 +15,7 @@ from saeformula.inputs.sample import Sample, row_argument, sample_from_formula
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
 from saeformula.population.means import require_population_covers_sample
+from saeformula.survey.linearised import Weighted
 from saeformula.survey.plausibility import HAJEK, refuse_shares
 
 
@@ -55,13 +56,11 @@ def _question_sum(response: str) -> None:
         )
 
 
-def carry_dropped_weights(sample: Sample, data: Any, weights: Any) -> Sample:
-    """Spread the weight of each dropped row over the rest of its area.
+def drawn_rows(sample: Sample, data: Any, weights: Any) -> tuple[Array, Weighted]:
+    """Return flags of the kept rows and the dropped ones of their areas, and those rows' weights.
 
-    A Horvitz-Thompson total would otherwise count a missing response as a zero.
+    A dropped row with no usable weight is left out.
     """
-    if weights is None or sample.kept.all():
-        return sample
     frame, names = frames.as_frame(data), sample.design.area_columns
     columns = [frames.get_column(frame, name) for name in names]
     lost = np.flatnonzero(~sample.kept & ~np.any([frames.is_missing(c) for c in columns], axis=0))
@@ -71,16 +70,29 @@ def carry_dropped_weights(sample: Sample, data: Any, weights: Any) -> Sample:
         values = weights.reindex(areas).to_numpy(dtype=float)[codes]
     else:
         values = frames.as_numbers(row_argument(weights, frame, "weights"), "`weights`")[lost]
-    codes, own = sample.areas.get_indexer(areas)[codes], sample.numbers["weights"]
-    carried = (codes >= 0) & (values > 0) & np.isfinite(values)
-    extra = np.bincount(codes[carried], values[carried], len(sample.areas))
+    area, weight = np.full(len(frame), -1), np.zeros(len(frame))
+    area[lost], weight[lost] = sample.areas.get_indexer(areas)[codes], values
+    area[sample.kept], weight[sample.kept] = sample.codes, sample.numbers["weights"]
+    rows = (area >= 0) & (weight > 0) & np.isfinite(weight)
+    return rows, Weighted(area[rows], weight[rows])
+
+
+def carry_dropped_weights(sample: Sample, data: Any, weights: Any) -> Sample:
+    """Spread the weight of each dropped row over the rest of its area.
+
+    A Horvitz-Thompson total would otherwise count a missing response as a zero.
+    """
+    if weights is None or sample.kept.all():
+        return sample
+    (rows, drawn), own = drawn_rows(sample, data, weights), sample.numbers["weights"]
     warn(
         "A Horvitz-Thompson mean counts a dropped row as a zero. The weights of "
-        f"{carried.sum():,} of the {(~sample.kept).sum():,} dropped rows could be spread over the "
-        f"other rows of their {first_few(names)}, as if missing at random. {HAJEK}",
+        f"{rows.sum() - len(own):,} of the {(~sample.kept).sum():,} dropped rows could be spread "
+        f"over the other rows of their {first_few(sample.design.area_columns)}, as if missing at "
+        f"random. {HAJEK}",
         DataWarning,
     )
-    raised = own * (1 + extra / np.bincount(sample.codes, own))[sample.codes]
+    raised = own * (drawn.sizes / np.bincount(sample.codes, own))[sample.codes]
     return replace(sample, numbers={**sample.numbers, "weights": raised})
 
 

@@ -13,7 +13,7 @@ from saeformula.inputs import frames
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.population.means import which_table
-from saeformula.survey.areas import carry_dropped_weights, read_survey
+from saeformula.survey.areas import carry_dropped_weights, drawn_rows, read_survey
 from saeformula.survey.design import LONELY, complete_numbers, read_stages
 from saeformula.survey.indicators import Coverage, Estimand
 from saeformula.survey.linearised import Weighted
@@ -140,30 +140,37 @@ def direct(
         sample = sample if hajek else carry_dropped_weights(sample, frame, weights)
         return simple_table(sample, popsize, hajek, replace, smooth)
 
-    repeated = None
-    if replicates is not None:
-        given = sample.numbers["weights"]
-        repeated = read_replicates(
-            frame, sample.kept, given, replicates, replicate_type, rho, scale
-        )
-    guessed = repeated is not None and cluster is None
-    rule = lonely if repeated is None else "remove"
-    design = read_stages(frame, sample.kept, sample.codes, lonely=rule, **layout)
-    if repeated is not None and guessed:
+    def read_design(rows: Array, codes: Array, given: Any) -> tuple[Stages, Any]:
+        if replicates is None:
+            return read_stages(frame, rows, codes, lonely=lonely, **layout), None
+        repeated = read_replicates(frame, rows, given, replicates, replicate_type, rho, scale)
+        return read_stages(frame, rows, codes, lonely="remove", **layout), repeated
+
+    design, repeated = read_design(sample.kept, sample.codes, sample.numbers.get("weights"))
+    if guessed := repeated is not None and cluster is None:
         design = _with_clusters(design, repeated.clusters)
     coverage = Coverage.read(sample, table, source, popsize)
     units = Weighted(sample.codes, _weights(sample, design, coverage, wanted))
-    if not hajek and table is None and weights is not None and not sample.kept.all():
-        carried = carry_dropped_weights(sample, frame, weights).numbers["weights"]
-        if repeated is not None:
-            repeated = changed(repeated, columns=[c * carried / given for c in repeated.columns])
+    # Weights of N/n sum to N in every sample, so the two methods are one.
+    hajek = hajek or (weights is None and fpc is None)
+    if carries := not hajek and table is None and not sample.kept.all():
+        if weights is None:
+            every = np.ones(len(frame), dtype=bool)
+            weights = 1 / read_design(every, every.astype(int), None)[0].probability
+        weighted = changed(sample, numbers={**sample.numbers, "weights": units.weights})
+        carried = carry_dropped_weights(weighted, frame, weights).numbers["weights"]
         units = Weighted(sample.codes, carried)
     found = wanted.estimate(sample, units, coverage, hajek)
     _question(sample, coverage, wanted, hajek, found.estimate)
-    inclusion = None
-    if coverage.sizes is not None and not declared and not replace:
-        inclusion = _inclusion(sample, units.weights)
-    errors = DesignVariances(sample, units, found, design, repeated, inclusion, guessed)
+    inclusion = sizes = None
+    if coverage.sizes is not None:
+        sizes = coverage.for_sample(coverage.sizes, sample.counts)
+        inclusion = None if declared or replace else _inclusion(sample, units.weights)
+    errors = DesignVariances(sample, units, found, design, repeated, inclusion, guessed, sizes)
+    if carries:
+        rows, drawn = drawn_rows(weighted, frame, weights)
+        whole = read_design(rows, drawn.codes, drawn.weights)
+        errors = errors.carrying(sample.kept[rows], drawn, *whole)
     smoothed = errors.smoothed() if smooth else None
     return errors.table.frame(coverage.areas, coverage.position, smooth, smoothed, "smooth='all'")
 

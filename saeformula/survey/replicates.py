@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -41,7 +41,7 @@ class ReplicateWeights:
 
     @cached_property
     def clusters(self) -> Array:
-        """Number the groups of rows that every replicate reweights alike, (N,)."""
+        """Number the groups of rows that every replicate reweights alike, or nearly so, (N,)."""
         mix = np.random.default_rng(0).uniform(1, 2, len(self.columns)) / len(self.columns)
         key = np.zeros(len(self.weights))
         for share, column in zip(mix, self.columns, strict=True):
@@ -49,7 +49,48 @@ class ReplicateWeights:
         key /= self.weights
         order, codes = np.argsort(key), np.empty(len(key), dtype=int)
         codes[order] = np.cumsum(np.diff(key[order], prepend=key[order[0]]) > 1e-12)
-        return codes
+        rows = np.empty(codes.max() + 1, dtype=int)
+        rows[codes] = np.arange(len(codes))
+        # No calibration moves a zero, so the replicates that drop a row name its cluster.
+        dropped, rng = np.zeros(len(rows), dtype=np.int64), np.random.default_rng(0)
+        for column in self.columns:
+            dropped += rng.integers(1, 2**40) * (column[rows] == 0)
+        if (never := dropped == 0).any():
+            dropped[never] = -1 - self._rejoin(rows[never])
+        return pd.factorize(dropped)[0][codes]
+
+    @property
+    def drops_rows(self) -> bool:
+        """Whether some replicate gives a row no weight, as all but Fay's and the SDR do."""
+        return any((column == 0).any() for column in self.columns)
+
+    def _rejoin(self, rows: Array) -> Array:
+        """Group the ``rows`` that only rounding or calibration has set apart.
+
+        Each replicate's factors are split at their wide gaps. Rows that no replicate splits are
+        a cluster, if they differ little next to how far the replicates move them all.
+        """
+        weights = self.weights[rows]
+
+        def moves() -> Iterator[Array]:
+            return (column[rows] / weights - 1 for column in self.columns)
+
+        step = min(max(np.abs(move).max() for move in moves()), 1.0) / 16 or 1.0
+        key, rng = np.zeros(len(rows), dtype=np.int64), np.random.default_rng(0)
+        for move in moves():
+            bins = np.clip(move / step + 64, 0, 255).astype(int)
+            near_a_value = np.convolve(np.bincount(bins), np.ones(4)) > 0
+            key += rng.integers(2**40, size=260)[np.cumsum(~near_a_value)][bins]
+        group = pd.factorize(key)[0]
+        n = np.bincount(group)
+        if len(n) == len(rows):
+            return group
+        common, squares = np.zeros(len(n)), np.zeros(len(rows))
+        for move in moves():
+            common += np.bincount(group, move) ** 2 / n
+            squares += move**2
+        alike = common >= 0.8 * np.bincount(group, squares)
+        return pd.factorize(np.where(alike[group], group, -1 - np.arange(len(rows))))[0]
 
     @property
     def df(self) -> int:

@@ -21,14 +21,9 @@ def _components(deviations: Array, parts: AreaParts) -> tuple[float, float]:
     """Return the moment estimates of σc², between an area's clusters, and σe², within them."""
     area, n = parts.piece_area, np.bincount(parts.piece)
     means, k = np.bincount(parts.piece, deviations) / n, np.bincount(area)
-    if k.max() == 1:
-        raise DataError(
-            "Every area lies inside one cluster, so the variation between clusters cannot be told "
-            "from that between areas. Use larger areas, or check `cluster`."
-        )
     within = ((deviations - means[parts.piece]) ** 2).sum() / max((n - 1).sum(), 1)
     spread = ((means - (np.bincount(area, means) / k)[area]) ** 2).sum()
-    between = (spread - within * ((1 - 1 / k[area]) / n).sum()) / (k - 1).sum()
+    between = (spread - within * ((1 - 1 / k[area]) / n).sum()) / max((k - 1).sum(), 1)
     return max(float(between), 0.0), float(within)
 
 
@@ -51,6 +46,12 @@ def two_components(
     share of the area's weight. f and π (N,) are the ``first`` and the ``overall`` sampling
     fractions. For a proportion only σc²/σe² is pooled.
     """
+    if np.bincount(parts.piece_area).max() == 1 and (first < 1).any():
+        raise DataError(
+            "Every area lies inside one cluster, so the variation between clusters cannot be told "
+            "from that between areas. If the areas are the clusters, give them as `strata`, and "
+            "start `cluster` and `fpc` at the next stage. Otherwise use larger areas."
+        )
     between, within = _components(found.deviations, parts)
     if not between + within > 0:
         raise DataError(

@@ -162,8 +162,22 @@ class Stages:
         """The product of each row's sampling fractions."""
         return np.prod([stage.row_fraction for stage in self.stages], axis=0)
 
+    @cached_property
+    def by_chance(self) -> tuple[AreaParts, Array]:
+        """The first clusters left to chance, cut by the areas, and each row's fraction of them.
+
+        A cluster that was certain is a stratum, so the clusters drawn within it take its place.
+        """
+        parts, unit, fraction = self.parts[0], self.stages[0].unit, self.stages[0].row_fraction
+        for stage in self.stages[1:]:
+            if (certain := fraction == 1).any() and np.bincount(stage.unit).max() > 1:
+                unit = np.where(certain, unit.max() + 1 + stage.unit, unit)
+                fraction = np.where(certain, stage.row_fraction, fraction)
+                parts = AreaParts.of(SamplingStage.nested(np.zeros_like(unit), unit), self.codes)
+        return parts, fraction
+
     @property
     def inside_one_cluster(self) -> Array:
-        """Flags of the areas within one cluster. A cluster that was certain is a stratum."""
-        chance = np.bincount(self.codes, self.stages[0].row_fraction < 1) > 0
-        return (self.clusters == 1) & chance
+        """Flags of the areas within one cluster that was left to chance."""
+        parts, fraction = self.by_chance
+        return (np.bincount(parts.piece_area) == 1) & (np.bincount(self.codes, fraction < 1) > 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,9 @@ from saeformula.survey.smoothing import two_components
 from saeformula.survey.stages import Stages
 from saeformula.survey.table import AreaTable, unit_variances
 
+# A design effect beyond this is more than the noise of an unclustered sample's.
+_CLUSTERED = 1.25
+
 
 @dataclass(frozen=True)
 class DesignVariances:
@@ -27,6 +30,10 @@ class DesignVariances:
         The probabilities with which the rows were drawn, if no design says more.
     guessed : bool
         Whether the design's clusters were read off the replicate weights.
+    sizes : (m,), optional
+        The areas' population sizes.
+    drawn : DesignVariances, optional
+        The same estimate over all the rows drawn, if it counts the weights of dropped ones.
     """
 
     sample: Sample
@@ -36,15 +43,19 @@ class DesignVariances:
     replicates: ReplicateWeights | None
     inclusion: Array | None
     guessed: bool
+    sizes: Array | None = None
+    drawn: DesignVariances | None = None
 
     @cached_property
     def _correction(self) -> Array:
-        return np.ones(1) if self.inclusion is None else np.sqrt(1 - self.inclusion)
+        return np.ones(1) if self.inclusion is None else np.sqrt(1 - self._fractions[1])
 
     @cached_property
     def _linear(self) -> Array:
         """The variances before any `Linearised.finish`."""
         found, design = self.found, self.design
+        if self.drawn is not None:
+            return self.drawn._linear
         if self.replicates is not None:
             return self.replicates.variances(found.again)
         scores = np.nan_to_num(found.scores(self.units)) * self._correction
@@ -61,10 +72,43 @@ class DesignVariances:
     def _fractions(self) -> tuple[Array, Array]:
         """Each row's sampling fraction at the first stage, and over all stages."""
         if self.inclusion is not None:
-            return self.inclusion, self.inclusion
-        # A weight tells of later stages that `fpc` leaves out.
-        overall = np.minimum(self.design.probability, 1 / self.units.weights)
-        return self.design.stages[0].row_fraction, overall
+            first = overall = self.inclusion
+        else:
+            # A weight tells of later stages that `fpc` leaves out.
+            first = self.design.by_chance[1]
+            overall = np.minimum(self.design.probability, 1 / self.units.weights)
+        if self.sizes is None:
+            return first, overall
+        # Units that were all certain claim a full count, and the population has the last word.
+        codes = self.units.codes
+        claimed = (self.units.sums(overall < 1 - 1e-9) == 0)[codes]
+        share = np.minimum(np.bincount(codes) / self.sizes, 1)[codes]
+        return np.where(claimed, share, first), np.where(claimed, share, overall)
+
+    def carrying(
+        self, answered: Array, units: Weighted, design: Stages, replicates: ReplicateWeights | None
+    ) -> DesignVariances:
+        """Take the estimate as the mean of the rows that ``answered`` times Σw over all ``units``.
+
+        The weights that were carried over are no design weights: as such they would vary with
+        the number of answers, which the estimate does not.
+        """
+        found, own = self.found, self.units
+        deviations = np.zeros(len(answered))
+        deviations[answered] = found.deviations * own.weights / units.weights[answered]
+
+        def again(w: Array) -> Array:
+            return found.again(w[answered]) * units.sums(w) / own.sums(w[answered])
+
+        drawn = replace(
+            self,
+            units=units,
+            found=replace(found, deviations=deviations, again=again),
+            design=design,
+            replicates=replicates,
+            inclusion=None if self.inclusion is None else np.minimum(1 / units.weights, 1),
+        )
+        return replace(self, drawn=drawn)
 
     def _flags(self, variances: Array) -> Array:
         found, units = self.found, self.units
@@ -76,12 +120,14 @@ class DesignVariances:
                 "areas as unsampled.",
                 DataWarning,
             )
+        # With nobody poor, or everybody, the error of an estimated line is all that is left.
+        flat = units.means(found.deviations**2) <= 1e-24 * found.estimate**2
         conditions = {
             "undefined": undefined,
             "complete": units.sums(self._fractions[1] < 1 - 1e-9) == 0,
             "one unit": self.sample.counts == 1,
             "one cluster": self.design.inside_one_cluster,
-            "zero variance": variances == 0,
+            "zero variance": (variances == 0) | (flat & (found.shared is not None)),
         }
         return np.select(list(conditions.values()), list(conditions), "")
 
@@ -106,8 +152,9 @@ class DesignVariances:
     def smoothed(self) -> tuple[Array, Array]:
         """Return the smoothed variances, and the variance of one unit behind them, (m,)."""
         found, units, table = self.found, self.units, self.table
-        spread, share = two_components(found, units, self.design.parts[0], *self._fractions)
-        spread, weights = spread * found.factor**2, (table.flags == "") * (table.clusters - 1.0)
+        spread, share = two_components(found, units, self.design.by_chance[0], *self._fractions)
+        spread = spread * found.factor**2
+        weights = (table.flags == "") * np.maximum(table.clusters - 1.0, 1)
 
         def pooled_ratio(top: Array, bottom: Array) -> float:
             used = (weights > 0) & (bottom > 0)
@@ -116,9 +163,17 @@ class DesignVariances:
         variances = spread * share
         if found.level.any():
             variances = variances + (found.factor * found.level) ** 2 * self._size_variances()
-        if self.guessed and (table.clusters == self.sample.counts).mean() > 0.9:
-            # Calibrated replicates hide the clusters, so only a common design effect is known.
-            variances = variances * max(pooled_ratio(self._linear, variances), 1.0)
+        if self.guessed and self.replicates is not None and not self.replicates.drops_rows:
+            # Calibration may have split the clusters; what that hides is a common design effect.
+            effect = max(pooled_ratio(self._linear, variances), 1.0)
+            variances = variances * effect
+            if effect > _CLUSTERED:
+                warn(
+                    f"The replicates show {effect:.1f} times the smoothed variance, but not "
+                    "their clusters, so `vardir` may run low in areas with few clusters. Give "
+                    "`cluster` and `strata` too, if you have them.",
+                    DataWarning,
+                )
         if found.finish is not None:
             slope = pooled_ratio(table.variances, self._linear)
             variances, spread = slope * variances, slope * spread
@@ -126,6 +181,8 @@ class DesignVariances:
 
     def _size_variances(self) -> Array:
         """Return the relative variances of Σw."""
+        if self.drawn is not None:
+            return self.drawn._size_variances()
         if self.replicates is not None:
             return self.replicates.variances(self.units.sums) / self.units.sizes**2
         return self.design.variances(self.units.shares * self._correction)

@@ -226,3 +226,19 @@ def test_robust_intervals_hold_for_both_kinds_of_clear_outlier():
         hits.append(table["theta"].between(bounds["lower"], bounds["upper"]))
     assert np.mean(hits, axis=0)[[0, 6, 7, 13]].min() >= 0.9
     assert 0.94 < np.delete(hits, [0, 6, 7, 13], axis=1).mean() < 0.98
+
+
+@pytest.mark.parametrize(("options", "method"), [({}, "robust"), ({"vardir_df": 3}, "reml")])
+def test_regions_keep_their_areas_own_errors(options, method):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=40), "v": rng.chisquare(8, 40) / 8})
+    data["y"] = data["x"] + rng.normal(size=40) * np.sqrt(2)
+    ones, thirds = pd.Series(1.0, data.index), pd.Series(data.index % 3)
+    regions = sae.fh("y ~ x", data, vardir="v", **options).fit(method).aggregate(thirds, ones)
+    assert_allclose(regions.mse(), regions.mse("bootstrap", n_boot=400, rng=0), 0.25)
+    data.loc[0, "y"] += 12
+    data.loc[1, "y"] = np.nan
+    res = sae.fh("y ~ x", data, vardir="v", **options).fit(method)
+    assert_allclose(res.aggregate(pd.Series(data.index), ones).mse(), res.mse())
+    twice = res.aggregate(pd.Series(data.index), ones).aggregate(thirds, ones)
+    assert_allclose(twice.mse(), res.aggregate(thirds, ones).mse())

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtr
 
+from saeformula.engines.imperfect.regions import SumsErrors
 from saeformula.engines.imperfect.rows import Integrating, RowData, RowFit, normal_loglike
 from saeformula.engines.oneway.areas import AreaStatistics
 from saeformula.numerics.arrays import Array
@@ -24,7 +25,7 @@ _OUTLYING = (2.5, 3.5)
 
 
 @dataclass(frozen=True, eq=False)
-class RobustPredictor(Integrating):
+class RobustPredictor(Integrating, SumsErrors):
     """Huber's ψ clips standardised residuals at ±``k``; ``limit`` bounds |θ̂ − y|/√D."""
 
     k: float
@@ -127,6 +128,11 @@ class RobustPredictor(Integrating):
 
     def mse_analytic(self, plan: Plan) -> Array:
         return self.integrated_mse()
+
+    def shared_loadings(self) -> Array:
+        model, v = self.areas.model, self._residuals[1]
+        cov = self._inefficiency**2 * np.linalg.inv(model.rows.gram(1 / v))
+        return self.loadings(cov, 1 - model.d / v)
 
     def mse_pseudo(self, plan: Plan) -> Array:
         """Return the MSE of θ̂ = Wy with the weights W held fixed (Chambers et al. 2011)."""

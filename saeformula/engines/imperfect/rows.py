@@ -79,6 +79,11 @@ class RowPredictor(Predictor[RowData, Any]):
     def replicate_cells(self) -> int:
         return max(self.areas.model.m, len(self.slot)) * self.areas.model.p
 
+    def loadings(self, cov: Array, direct_weight: Array) -> Array:
+        """Return (c − γx)·Cov^½, (K, p), given Cov β̂ and each fitted area's γ (m,)."""
+        own = at_positions(direct_weight, self.slot)[:, None] * self.areas.model.x[self.slot]
+        return (self.c - own) @ np.linalg.cholesky(cov)
+
     def draw_truth(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the fitted areas' true values less offsets (size, m), and the targets (size, K)."""
         model, spread = self.areas.model, np.sqrt(fit.sigma2_v[:, None])

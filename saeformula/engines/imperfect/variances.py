@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from saeformula.engines.imperfect.regions import SumsErrors
 from saeformula.engines.imperfect.rows import RowData, RowFit, RowPredictor
 from saeformula.engines.imperfect.variance_prior import (
     N_NODES,
@@ -43,7 +44,7 @@ class MixtureFit(RowFit):
 
 
 @dataclass(frozen=True, eq=False)
-class NoisyVariancePredictor(RowPredictor):
+class NoisyVariancePredictor(RowPredictor, SumsErrors):
     """Predicts c'β̂ + E[γ]·r, with γ = σv²/(σv² + D) averaged over D given D̂ and r."""
 
     prior: VariancePrior
@@ -164,6 +165,10 @@ class NoisyVariancePredictor(RowPredictor):
         """Return the posterior mean of the squared error, under flat priors on β and σv²."""
         mass, means, variances = self._posterior
         return (mass * (variances + (means - self.estimate[:, None]) ** 2)).sum(axis=1)
+
+    def shared_loadings(self) -> Array:
+        weights = [weight[0] for weight, _ in self._direct_weights(self.fit, self.data)]
+        return self.loadings(self._cov(self.fit.sigma2_v[0]), np.sum(weights, axis=0))
 
     def cmse_analytic(self, targets: Array, plan: Plan) -> Array:
         """A posterior mean is conditional already."""

@@ -1,0 +1,47 @@
+"""Regional means of areas whose MSEs say more than a bootstrap from the normal model would."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from saeformula.numerics.arrays import Array
+from saeformula.uncertainty.derived import Aggregated, Regions
+from saeformula.uncertainty.resampling import Plan
+
+
+class SumsErrors(ABC):
+    """A predictor with an analytic MSE, whose targets' errors covary through β̂."""
+
+    @abstractmethod
+    def shared_loadings(self) -> Array:
+        """Return L (K, p) such that LL' is the covariance of the errors due to β̂."""
+
+    def at_regions(self: Any, shares: Any) -> RegionalMeans:
+        """Return the means by the sparse ``shares`` (G, K), in which a target has one region."""
+        cells, (size, count) = shares.tocoo(), shares.shape
+        codes, own = np.zeros(count, dtype=int), np.zeros(count)
+        codes[cells.col], own[cells.col] = cells.row, cells.data
+        return RegionalMeans(self, Regions(codes, own, size))
+
+
+class RegionalMeans(Aggregated, SumsErrors):
+    """Keeps each area's own MSE, and so its allowance for an outlier or a doubtful variance."""
+
+    base: Any
+
+    @property
+    def withheld(self) -> Collection[str]:
+        return [name for name in super().withheld if name != "mse_analytic"]
+
+    def shared_loadings(self) -> Array:
+        return self.regions.total(self.base.shared_loadings().T).T
+
+    def mse_analytic(self, plan: Plan) -> Array:
+        """Return Σ share²·MSE, plus the covariances."""
+        own, total = (self.base.shared_loadings() ** 2).sum(axis=1), self.regions.total
+        rest = total(self.base.mse_analytic(plan) - own, power=2)
+        return np.maximum(rest, 0) + (self.shared_loadings() ** 2).sum(axis=1)
