@@ -21,6 +21,7 @@ REPEATS = 3
 # For each form of file, the arguments with which pandas writes and reads it.
 FORMS = {
     "numbers": {},
+    "three short columns": {},
     "census": {},
     "census, decimal commas": {"sep": ";", "decimal": ","},
     "census, quoted text": {"quoting": 2},
@@ -33,6 +34,8 @@ def simulate(form, n_rows):
     area = rng.integers(3000, size=n_rows)
     if form == "numbers":
         return pd.DataFrame(rng.normal(size=(n_rows, 4))).add_prefix("x").assign(area=area)
+    if form == "three short columns":
+        return pd.DataFrame(rng.normal(size=(n_rows, 2)).round(3)).add_prefix("x").assign(area=area)
     table = pd.DataFrame(
         {
             "area": pd.Index([f"{code:05}" for code in range(3000)])[area],

@@ -32,13 +32,27 @@ KINDS = {
     "state": ["MI", "NY"],
     "truth": ["TRUE", "FALSE"],
     "date": ["01/02/2024", "03/04/2024"],
+    "moment": ["2024-01-31", "2023-12-01 10:30:00"],
     "empty": [""],
 }
 LATE = [
     *["", "NA", ".", "x", ": c", "2A", "007", "0201.00", "11.10", "1.5", "1,5", "1,234.5", "12E3"],
     *["1.2e3", "1E+05", "0.125", "-1.234", "+4", "2,500-", "17-", "(3)", "4 p", "5%", "$3", "Inf"],
     *["9007199254740993", "123456789012345678901", "13/01/2024", "two\nlines", '="01"', "u\u0308"],
-    *["-", "1.", ".5", "-.5", "e", "1-2", "-05", "0e1", " 8 ", "1234.567"],
+    *[
+        "-",
+        "1.",
+        ".5",
+        "-.5",
+        "e",
+        "1-2",
+        "-05",
+        "0e1",
+        " 8 ",
+        "1234.567",
+        "2024-02-30",
+        "2024/1/5",
+    ],
 ]
 PACKED = {"csv": bytes, "CSV.GZ": gzip.compress, "csv.bz2": bz2.compress, "csv.xz": lzma.compress}
 
@@ -109,9 +123,11 @@ def cut_small(patch, size=150):
 def test_every_route_gives_one_table(tmp_path_factory, file, size):
     path = tmp_path_factory.mktemp("routes") / file[0]
     path.write_bytes(file[1])
-    # So small a file is one block, whose every cell goes through the rules.
-    expected = outcome(lambda: sae.read_table(path))
     with pytest.MonkeyPatch.context() as patch:
+        # The head always holds the rows that the separator is found from.
+        patch.setattr(delimited, "_SNIFFED_ROWS", 12)
+        # So small a file is one block, whose every cell goes through the rules.
+        expected = outcome(lambda: sae.read_table(path))
         cut_small(patch, size)
         one = expected and outcome(lambda: in_batches(path, ["c1"]))
         found = [outcome(lambda: sae.read_table(path)), outcome(lambda: in_batches(path))]

@@ -29,13 +29,15 @@ from saeformula.inputs.files.encoding import count_lines
 from saeformula.inputs.files.grid import Outline
 from saeformula.numerics.arrays import Array
 
+_DATE_DTYPE = pd.to_datetime(["2000-01-01"]).dtype
+
 
 def _has_regular_quotes(data: bytes, sep: str) -> bool:
     """Tell whether quotes only enclose whole cells. Parsers differ on any other use."""
     signs = np.frombuffer(data, dtype=np.uint8)
     quotes = np.flatnonzero(signs == ord('"'))
     is_edge = np.zeros(256, dtype=bool)
-    is_edge[list(f'{sep}\n"'.encode())] = True
+    is_edge[list(f'{sep}\r\n"'.encode())] = True
     # The block ends with a newline, which position -1 also finds.
     before, after = signs[quotes[::2] - 1], signs[quotes[1::2] + 1]
     return len(before) == len(after) and bool(is_edge[before].all() and is_edge[after].all())
@@ -46,7 +48,7 @@ def split_block(data: bytes, sep: str, outline: Outline, wanted: Sequence[int]) 
     width, places = outline.usual_length, outline.places
     if width is None or not sep.isascii() or (b'"' in data and not _has_regular_quotes(data, sep)):
         return None
-    if sep == " " and any(gap in b"\n" + data for gap in (b"  ", b"\n ", b" \n", b"\t")):
+    if sep == " " and any(gap in b"\n" + data for gap in (b"  ", b"\n ", b" \n", b" \r", b"\t")):
         return None
     key, outside = places[outline.key], sorted(set(range(width)) - set(places))
     names = [str(k) for k in {key, *outside, *(places[k] for k in wanted)}]
@@ -114,6 +116,14 @@ def _among(cells: Any, words: Collection[str]) -> Array:
     return found
 
 
+def _needs_tidying(text: Array) -> bool:
+    """Tell whether a cell may be a guarded code, or have an accent apart from its letter."""
+    data = text.tobytes()
+    return (b'"' in data and b'="' in data) or (
+        text.max(initial=0) >= 0xCC and bool(DECOMPOSED.search(data.decode()))
+    )
+
+
 def _flags(values: Any) -> Array:
     return values.to_numpy(zero_copy_only=False)
 
@@ -128,7 +138,7 @@ class _PlainNumbers:
         if missing or may_be_dot or self.has_words:
             if (absent := _among(cells, [*MISSING_NUMBER, *missing])).any():
                 self.present = ~absent
-                self._look(cells.filter(self.present))
+                self._look(cells.filter(pa.array(self.present)))
         elif not self.lengths.all():
             # Empty cells take no room, so the others can stay where they are.
             self.present = self.lengths > 0
@@ -206,9 +216,25 @@ class ArrowPiece:
         except ValueError:
             return None
 
+    @cached_property
+    def _iso_dates(self) -> pd.Series | None:
+        """The values, if each cell is missing or a full ISO date with or without seconds."""
+        absent = _among(self._cells, [*MISSING_NUMBER, *self._missing])
+        lengths = np.diff(_offsets(self._cells))
+        if absent.all() or not (absent | (lengths == 10) | (lengths == 19)).all():
+            return None
+        try:
+            dates = pc.if_else(pa.array(absent), None, self._cells).cast(pa.timestamp("s"))
+            return dates.to_pandas().astype(_DATE_DTYPE)
+        except ValueError:
+            return None
+
     def show(self, evidence: Evidence) -> None:
         """Add what these cells show."""
         if evidence.is_text:
+            return
+        is_iso = "written" in evidence and evidence.dates == ["ISO8601"]
+        if is_iso and self._iso_dates is not None:
             return
         plain = self._plain
         # Until it is plain that the column holds numbers, any cell may tell something.
@@ -233,12 +259,13 @@ class ArrowPiece:
 
     def read(self, reading: Reading) -> pd.Series:
         """Return the value of every row."""
-        if reading.kind == "text" and (not reading.marks or self._is_digits()):
-            data = _content(self._cells).tobytes()
-            if b'="' not in data and (data.isascii() or not DECOMPOSED.search(data.decode())):
-                absent = _among(self._cells, reading.missing)
-                cells = pc.if_else(absent, None, self._cells) if absent.any() else self._cells
-                return pd.Series(cells.to_pandas(), dtype=TEXT_DTYPE, copy=False)
+        if reading.form == "ISO8601" and self._iso_dates is not None:
+            return self._iso_dates
+        is_text = reading.kind == "text" and (not reading.marks or self._is_digits())
+        if is_text and not _needs_tidying(_content(self._cells)):
+            absent = _among(self._cells, reading.missing)
+            cells = pc.if_else(pa.array(absent), None, self._cells) if absent.any() else self._cells
+            return pd.Series(cells.to_pandas(), dtype=TEXT_DTYPE, copy=False)
         plain = self._plain if reading.kind in ("int", "float") else None
         if plain is None or plain.mark not in (None, reading.form):
             return self._distinct.read(reading)

@@ -22,7 +22,7 @@ BLOCK_BYTES = 2**22
 # Enough to tell UTF-16 that has no byte-order mark.
 FIRST_BYTES = 2**12
 # Titles and notes are sought in the first and last lines, which are read cell by cell.
-HEAD_BYTES = 2**16
+HEAD_BYTES = 2**13
 EDGE_LINES = 200
 
 _SEPARATORS = "\t;|,"
@@ -43,7 +43,7 @@ class DelimitedText:
         self._skiprows, self._skipfooter = options["skiprows"] or 0, options["skipfooter"] or 0
         self._text = Decoder(self._chunks, options["encoding"], notes)
         data, is_whole = next(self._parts())
-        stream, self.sep, skipped = _open_start(data.decode(), options["sep"], self._skiprows)
+        stream, self.sep, skipped = _open_start(_decoded(data), options["sep"], self._skiprows)
         start, self._unfinished = _read_grid(stream, self.sep, skipped, is_last=is_whole)
         self._next_line = count_lines(data) - count_lines(self._unfinished) + 1
         self._is_whole = is_whole
@@ -101,7 +101,7 @@ class DelimitedText:
                 line = lines.stop
                 yield [arrow.ArrowPiece(cells, lines, self._missing) for cells in columns]
                 continue
-            stream = io.StringIO(data.decode())
+            stream = io.StringIO(_decoded(data))
             grid, unfinished = _read_grid(stream, self.sep, line - 1, is_last=is_last)
             if len(body := self.outline.rows(grid, is_last=is_last)):
                 yield pieces_of(body, wanted, self._missing)
@@ -113,6 +113,10 @@ def pieces_of(body: Grid, wanted: Sequence[int], missing: Collection[str]) -> li
     return [Piece.of(body.cells[:, k], body.lines, missing) for k in wanted]
 
 
+def _decoded(data: bytes) -> str:
+    return data.decode().replace("\r\n", "\n")
+
+
 def _fast_parser() -> Any:
     try:
         return import_module("saeformula.inputs.files.arrow")
@@ -122,7 +126,7 @@ def _fast_parser() -> Any:
 
 def _after_first_lines(data: bytes, n_lines: int) -> int:
     """Return where the head ends: after ``n_lines`` that are not empty, and `HEAD_BYTES`."""
-    last = next(islice(re.finditer(rb"(?m)^.+\n", data), n_lines - 1, None), None)
+    last = next(islice(re.finditer(rb"(?m)^[^\r\n].*\n", data), n_lines - 1, None), None)
     return (last and data.find(b"\n", max(last.end() - 1, HEAD_BYTES)) + 1) or len(data)
 
 
@@ -131,7 +135,7 @@ def _before_last_rows(data: bytes, n_lines: int) -> int:
     end, n_left = data.rfind(b"\n"), n_lines
     while n_left and end > 0:
         start = data.rfind(b"\n", 0, end)
-        n_left -= bool(data[start + 1 : end].strip(b'\t ",;|'))
+        n_left -= bool(data[start + 1 : end].strip(b'\t\r ",;|'))
         end = start
     return end + 1 if end > 0 else 0
 

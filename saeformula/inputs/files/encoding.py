@@ -16,7 +16,7 @@ from saeformula.errors import DataError, OptionError
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
@@ -32,6 +32,7 @@ _NOT_WESTERN = re.compile(
 )
 _WORD = re.compile(rb"[^\x00-\x2f;]*[\x80-\xff][^\x00-\x2f;]*")
 _WIDE = r"[^\x00-\x7f\uff61-\uff9f]"
+_LEADING_MARKS = re.compile(rb"\A(?:\xef\xbb\xbf)+")
 _SAMPLE_LINES = 2_000
 
 
@@ -80,23 +81,25 @@ class Decoder:
                     f"Line {line:,} is not valid {self._settled().removesuffix('-sig')}. Pass the "
                     "right encoding=, or save the file again as UTF-8 if it mixes two."
                 ) from None
-            yield (text if number else text.lstrip("\ufeff")).encode()
+            data = chunk if self._encoding == "utf-8" else text.encode()
+            yield data if number else _LEADING_MARKS.sub(b"", data)
 
     def __iter__(self) -> Iterator[bytes]:
-        """Yield the text as UTF-8, with every line ended by a line feed alone."""
+        """Yield the text as UTF-8, with every line ended by LF or CRLF."""
         after_return = False
         for chunk in filter(None, self._recoded()):
             data = chunk.removeprefix(b"\n") if after_return else chunk
             after_return = chunk.endswith(b"\r")
-            yield _line_feeds(data) if b"\r" in data else data
+            yield _without_lone_returns(data) if b"\r" in data else data
 
 
-def _line_feeds(data: bytes) -> bytes:
+def _without_lone_returns(data: bytes) -> bytes:
     signs = np.frombuffer(data, dtype=np.uint8)
-    returns = np.flatnonzero(signs == ord("\r"))
-    if (signs.take(returns + 1, mode="clip") == ord("\n")).all():
-        # Far quicker than replacing a pair.
-        return data.replace(b"\r", b"")
+    if (
+        not data.endswith(b"\r")
+        and not ((signs[:-1] == ord("\r")) & (signs[1:] != ord("\n"))).any()
+    ):
+        return data
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
