@@ -26,7 +26,7 @@ class Job:
 
     ``tolerance`` bounds the difference between answers, relative to their mean size. A job with
     ``peer_replicates`` is timed per replicate, the first fit counting as one, so that slow peers
-    can run fewer. The peers in ``slow`` are far behind another, and are run only on request.
+    can run fewer. The peers in ``slow`` take long and do not lead, and are run only on request.
     """
 
     name: str
@@ -190,7 +190,10 @@ def _poverty(name, title, target, tolerance, slow=()):
     indicator, *parts = name.split("-")
     tables, boot = partial(income_census, continuous="continuous" in parts), "mse" in parts
     options = {"shift": 3600, "line": 6477.484, "indicator": indicator}
-    options |= {"draws": 50 if boot else 200, "replicates": 50 * boot}
+    options |= {
+        "draws": 50 if boot else 200,
+        "replicates": boot * (20 if indicator == "gini" else 50),
+    }
     return Job(name, title, "ebp", tables, target, tolerance, options, 3 if boot else None, slow)
 
 
@@ -272,7 +275,7 @@ JOBS = [
     _poverty("headcount", "poverty headcount, 713,301-row census", 70, 0.05),
     _poverty("headcount-mse", _PER_REPLICATE, 20, 0.1, slow=("R sae",)),
     _poverty("gini", "Gini, 713,301-row census", 80, 0.02),
-    _poverty("gini-mse", _PER_REPLICATE, 30, 0.02),
+    _poverty("gini-mse", _PER_REPLICATE, 30, 0.02, slow=("svy-sae",)),
     _poverty(
         "headcount-continuous",
         "poverty headcount, with a continuous covariate",
@@ -281,5 +284,5 @@ JOBS = [
         slow=("R sae",),
     ),
     _poverty("headcount-mse-continuous", _PER_REPLICATE, 20, 0.1, slow=("R sae",)),
-    _poverty("gini-continuous", "Gini, with a continuous covariate", 80, 0.02),
+    _poverty("gini-continuous", "Gini, with a continuous covariate", 80, 0.02, slow=("svy-sae",)),
 ]

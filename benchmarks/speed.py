@@ -162,7 +162,9 @@ def main():
     parser.add_argument(
         "--tenfold", action="store_true", help="also run ours on ten times the data"
     )
-    parser.add_argument("--slow-peers", action="store_true", help="also those far behind")
+    parser.add_argument(
+        "--slow-peers", action="store_true", help="also those that take long and do not lead"
+    )
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--patience", type=int, default=120, help="seconds to allow a contender")
     args = parser.parse_args()
