@@ -7,7 +7,8 @@ sample is 2,000 workers at random, or 400 PUMAs and then up to 5 workers in each
 fixed at shares of the population's median. Bias and root MSE are over the sampled states: in
 points, and for the mean in dollars. Coverage is that of the default 95% interval, over all states.
 Small states are poorer, so the terms include the log of a state's number of workers. The model
-with PUMAs takes no survey weights.
+with PUMAs takes no survey weights. The design ``lognormal`` samples workers whose earnings are
+simulated anew each time, from the lognormal model fitted to all of them.
 """
 
 import argparse
@@ -45,7 +46,7 @@ def true_values(y, lines):
 
 
 def draw(workers, design, rng):
-    if design == "workers":
+    if design != "pumas":
         return workers.sample(2000, random_state=rng)
     puma = workers.groupby(["state", "puma"]).ngroup()
     chosen = workers[puma.isin(rng.choice(puma.max() + 1, 400, replace=False))]
@@ -54,14 +55,23 @@ def draw(workers, design, rng):
     return chosen.groupby(puma).head(5).assign(w=size / np.minimum(size, 5))
 
 
+def simulated(workers, fit, rng):
+    sds, state = np.sqrt(fit.vcomp.to_numpy()), workers.groupby("state").ngroup()
+    t = fit.model.exog @ fit.params + rng.normal(0, sds[0], 51)[state]
+    return workers.assign(weekly_income=rng.lognormal(t, sds[1]))
+
+
 def study(workers, design, name, args):
     """Return lists of each sample's results, by what they are."""
     lines = {key: share * workers["weekly_income"].median() for key, share in SHARES.items()}
-    truth = workers.groupby("state")["weekly_income"].apply(true_values, lines).unstack()[SHOWN]
+    lognormal = sae.ebp(FORMULA, workers).fit()
     (formula, options), found = MODELS[name], defaultdict(list)
     wanted = {"indicators": ["headcount", "poverty_gap", "mean", "gini"], "threshold": lines}
     for number in range(args.samples):
-        survey = draw(workers, design, np.random.default_rng([2026, number]))
+        rng = np.random.default_rng([2026, number])
+        workers = simulated(workers, lognormal, rng) if design == "lognormal" else workers
+        truth = workers.groupby("state")["weekly_income"].apply(true_values, lines).unstack()[SHOWN]
+        survey = draw(workers, design, rng)
         with warnings.catch_warnings(record=True, action="always") as caught:
             res = sae.ebp(formula, survey, **{"weights": survey.get("w"), **options}).fit()
             best = res.get_prediction(census=workers, n_mc=args.draws, rng=number, **wanted)
@@ -78,7 +88,7 @@ def study(workers, design, name, args):
 
 def accuracy(errors):
     errors = pd.concat(errors) * np.where(np.equal(SHOWN, "mean"), 1, 100)
-    return [f"{errors[k].mean():+.1f} / {np.sqrt((errors[k] ** 2).mean()):.1f}" for k in SHOWN]
+    return [f"{errors[k].mean():+.1f} / {np.sqrt((errors[k] ** 2).mean()):.2f}" for k in SHOWN]
 
 
 def main():
@@ -87,7 +97,7 @@ def main():
     parser.add_argument("--resampled", type=int, default=40, help="samples that get intervals")
     parser.add_argument("--replicates", type=int, default=119)
     parser.add_argument("--draws", type=int, default=20, help="for a Gini that is simulated")
-    parser.add_argument("--design", nargs="+", default=["workers", "pumas"])
+    parser.add_argument("--design", nargs="+", default=["workers", "pumas", "lognormal"])
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     args, workers = parser.parse_args(), sae.datasets.load("us_workers_2000")
     workers["workers"] = workers.groupby("state")["state"].transform("size")
