@@ -78,5 +78,8 @@ SCENARIOS = [
     scenario("headcount, clusters", "headcount", 60, clusters="known"),
     scenario("headcount, clusters not in the census", "headcount", 60, clusters="unknown"),
     scenario("headcount, variance function", "headcount", 60, variance="~ x"),
+    scenario(
+        "headcount, weighted variance function", "headcount", 60, weighted=True, variance="~ x"
+    ),
     scenario("Gini, 100 units", "gini", 15, n_boot=39, units=100),
 ]

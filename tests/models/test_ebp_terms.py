@@ -142,6 +142,30 @@ def test_every_method_works_from_a_file(options, tmp_path, monkeypatch):
     assert_allclose(found.estimate, expected.estimate, rtol=1e-10)
 
 
+def test_weights_with_a_variance_function():
+    survey = SURVEY.eval("w = 1 + g")
+    same = sae.ebp("y ~ x | area", survey, weights="w", variance="~ 1").fit()
+    plain = sae.ebp("y ~ x | area", survey, weights="w").fit()
+    for member in ("params", "bse", "random_effects", "shrinkage", "fittedvalues"):
+        assert_allclose(getattr(same, member), getattr(plain, member), rtol=1e-4)
+    found, expected = (one.get_prediction(census=CENSUS) for one in (same, plain))
+    assert_allclose(found.mse(n_boot=20, rng=0), expected.mse(n_boot=20, rng=0), rtol=0.02)
+
+    equal = sae.ebp("y ~ x | area", survey.assign(w=2), weights="w", variance="~ x").fit()
+    best = sae.ebp("y ~ x | area", survey, variance="~ x").fit()
+    assert_allclose([*equal.params, *equal.bse], [*best.params, *best.bse])
+    assert_allclose(*(one.get_prediction(census=CENSUS).estimate for one in (equal, best)))
+
+    res = sae.ebp("y ~ x | area", survey, weights="w", variance="~ x", errors="empirical").fit()
+    x, effects = res.model.exog, res.random_effects[survey["area"]].to_numpy()
+    a = survey["w"] / np.exp(res.vcomp["log_variance[x]"] * survey["x"])
+    assert_allclose(a * (np.log(survey["y"]) - x @ res.params - effects) @ x, 0, atol=1e-8)
+    assert "pseudo-EB" in str(res.summary()) and len(res.diagnostics().tests)
+    found = res.get_prediction(census=CENSUS, indicators=["headcount", "gini"], n_mc=3, rng=0)
+    assert np.isfinite(found.pred_int(n_boot=40, rng=0)).all(axis=None)
+    assert (found.cmse(n_boot=4, rng=0) > 0).all(axis=None)
+
+
 def test_box_cox_reports_the_parameters_of_its_own_scale():
     res = sae.ebp(NESTED, SURVEY, transform="boxcox", power=0.3, variance="~ x").fit()
     linear = sae.ner(NESTED, SURVEY.eval("y = (y**0.3 - 1) / 0.3"), variance="~ x").fit()

@@ -43,9 +43,10 @@ class Places(ABC):
     def draw(self, fit: Any, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the effects of the sampled units (size, N), and of the places (size, M)."""
 
-    @abstractmethod
     def deviations(self, fit: Any, net: Array, size: int, rng: np.random.Generator) -> Array:
         """Draw the effects less their means, given the survey: (R, size, M)."""
+        spread = self.given(fit, net)[1][:, None]
+        return spread * rng.standard_normal((len(spread), size, spread.shape[2]))
 
     def loose_sd(self, fit: Any) -> Array:
         """Return the standard deviation (R,) of the effects that the population does not place."""
@@ -96,6 +97,16 @@ class FittedEffects(ABC):
         """The size of the largest array in one refit."""
 
 
+def draw_areas(
+    effect_sd: Array, codes: Array, position: Array, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Do as `Places.draw` for independent areas, of units with ``codes`` and at ``position``."""
+    m, position = codes.max() + 1, position.copy()
+    position[position < 0] = m + np.arange((position < 0).sum())
+    effects = effect_sd[:, None] * rng.standard_normal((size, max(m, position.max() + 1)))
+    return effects[:, codes], effects[:, position]
+
+
 @dataclass(frozen=True)
 class _AreaPlaces(Places):
     """Areas at ``position`` among the sample's, or -1."""
@@ -109,15 +120,7 @@ class _AreaPlaces(Places):
         return at_positions(effects, self.position), np.sqrt(variance)
 
     def draw(self, fit: OneWayFit, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        m, position = self.linear.model.m, self.position.copy()
-        position[position < 0] = m + np.arange((position < 0).sum())
-        effects = rng.standard_normal((size, max(m, position.max() + 1)))
-        effects *= np.sqrt(fit.sigma2_v)[:, None]
-        return effects[:, self.linear.units.codes], effects[:, position]
-
-    def deviations(self, fit: OneWayFit, net: Array, size: int, rng: np.random.Generator) -> Array:
-        spread = self.given(fit, net)[1][:, None]
-        return spread * rng.standard_normal((len(spread), size, len(self.position)))
+        return draw_areas(np.sqrt(fit.sigma2_v), self.linear.units.codes, self.position, size, rng)
 
 
 class OneTerm(FittedEffects):

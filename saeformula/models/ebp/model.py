@@ -20,7 +20,7 @@ from saeformula.models.ebp.scaling import Choice, Scaling
 from saeformula.models.ebp.survey import SurveyFit
 from saeformula.models.ebp.term_results import EmpiricalBestTermResults
 from saeformula.models.ebp.terms import SeveralTerms, read_structure
-from saeformula.models.shared.latent.fitting import choose_method
+from saeformula.models.ebp.weighted import WeightedVariances
 from saeformula.models.shared.latent.structure import refuse_unused_neighbors
 from saeformula.numerics.arrays import Array
 from saeformula.population.census import unit_design
@@ -88,7 +88,7 @@ class EmpiricalBest(Model):
             c, which is added to the response before the transform, or how to estimate it.
         weights : str, array or Series, optional
             Survey weights, for the pseudo-EB of Guadarrama, Molina and Rao (2018). They go with one
-            plain random term and no ``variance``.
+            plain random term.
         missing : {"drop", "raise"}
             What to do with rows that have missing values. Dropping them warns.
         errors : {"normal", "empirical"}
@@ -133,7 +133,7 @@ class EmpiricalBest(Model):
         ----------
         method : {"reml", "ml", "henderson"}
             How the variances are estimated. Only Henderson's method III uses the survey weights,
-            and it is for one plain random term.
+            and it is for one plain random term without ``variance``.
 
         Examples
         --------
@@ -141,7 +141,8 @@ class EmpiricalBest(Model):
         {'meals': -0.005, 'const': 6.73}
         """
         sample, choices = self._sample, METHODS[: 2 if self._structure else None]
-        method = choose_method(method, METHODS, choices)
+        reason = {"henderson": "it is defined for one plain random term without `variance`"}
+        method = choose(method, choices, "method", reason)
         scale, at_limit = self._scaling.fit(sample.endog[None])
         transformed = scale.forward(sample.endog[None])[0]
         if not np.isfinite(transformed).all():
@@ -153,10 +154,14 @@ class EmpiricalBest(Model):
         data = sample.endog, unit_design(sample.rows), sample.codes, weights
         effects = self._fit_effects(transformed, method)
         survey = SurveyFit(self._scaling, effects, scale, self._is_empirical, *data)
-        results = EmpiricalBestTermResults if self._structure else EmpiricalBestResults
+        results = (
+            EmpiricalBestTermResults if type(effects) is SeveralTerms else EmpiricalBestResults
+        )
         return results(self, _record(survey, method, bool(at_limit[0])), survey)
 
     def _fit_effects(self, transformed: Array, method: str) -> FittedEffects:
+        if self._structure and self._weights is not None:
+            return WeightedVariances(self._structure, transformed, method, self._weights)
         if self._structure:
             return SeveralTerms(self._structure, transformed, method)
         units, target = UnitStatistics(self._sample, transformed), self._sample.default_target

@@ -129,6 +129,9 @@ class EmpiricalBestResults(IndicatorPrediction, SAEResults):
         return self._sample
 
     def _unit_residuals(self) -> Array | None:
+        if self._sample.design.random is not None:
+            # The linear predictor gives them, with every term taken out.
+            return None
         return self._survey.effects.response - self._sample.rows.exog @ self._coefficients[1:]
 
     def _summary_facts(self) -> list[tuple[str, str]]:

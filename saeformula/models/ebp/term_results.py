@@ -63,9 +63,6 @@ class EmpiricalBestTermResults(EmpiricalBestResults):
         codes = np.zeros(len(rows.offset), dtype=np.intp)
         return self._expected_rows(rows, self._terms.at_levels(unknown), codes)
 
-    def _unit_residuals(self) -> None:
-        """The linear predictor gives them, with every term taken out."""
-
     def _summary_facts(self) -> list[tuple[str, str]]:
         return super()._summary_facts() + self._linear._summary_facts()
 

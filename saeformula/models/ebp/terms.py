@@ -14,6 +14,7 @@ from saeformula.engines.latent.normal import NormalLikelihood
 from saeformula.engines.latent.predictor import LatentBlup
 from saeformula.engines.latent.target import Combination
 from saeformula.errors import DataWarning, FormulaError, OptionError, first_few, warn
+from saeformula.inputs.formula import parse_formula
 from saeformula.inputs.labels import code_areas
 from saeformula.inputs.sample import Sample
 from saeformula.models.ebp.effects import NEGLIGIBLE_ADJUSTMENT, FittedEffects, Parameters, Places
@@ -39,10 +40,10 @@ def read_structure(sample: Sample, neighbors: Any) -> TermStructure:
             f"ebp takes random intercepts, and not the slopes of {first_few(sloped)}. Use an "
             "interaction among the fixed terms; for area means, sae.lmm takes slopes."
         )
-    if "weights" in sample.numbers:
+    if "weights" in sample.numbers and not parse_formula(sample.formula or "").is_plain:
         raise OptionError(
-            "`weights` go with one plain random term and no `variance`. Keep the weights and write "
-            "'| area'; or leave them out, and put what they depend on among the terms."
+            "`weights` go with one plain random term. Keep the weights and write '| area'; or "
+            "leave them out, and put what they depend on among the terms."
         )
     return TermStructure(sample, neighbors)
 
