@@ -1,6 +1,6 @@
 """Map poverty from repeated samples of real earnings, whose truth is known.
 
-    python -m benchmarks.earnings_study [--samples 100] [--resampled 40] [--design workers pumas]
+    python -m benchmarks.earnings_study [--samples 50] [--resampled 20] [--design workers pumas]
 
 The 29,501 workers of ``us_workers_2000`` are the population, and the 51 states are the areas. A
 sample is 2,000 workers at random, or 400 PUMAs and then up to 5 workers in each. The lines are
@@ -93,10 +93,10 @@ def accuracy(errors):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--resampled", type=int, default=40, help="samples that get intervals")
-    parser.add_argument("--replicates", type=int, default=119)
-    parser.add_argument("--draws", type=int, default=20, help="for a Gini that is simulated")
+    parser.add_argument("--samples", type=int, default=50)
+    parser.add_argument("--resampled", type=int, default=20, help="samples that get intervals")
+    parser.add_argument("--replicates", type=int, default=79)
+    parser.add_argument("--draws", type=int, default=4, help="for a Gini that is simulated")
     parser.add_argument("--design", nargs="+", default=["workers", "pumas", "lognormal"])
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     args, workers = parser.parse_args(), sae.datasets.load("us_workers_2000")

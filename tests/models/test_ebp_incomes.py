@@ -76,6 +76,14 @@ def test_expectations_equal_sums_over_the_errors(transform, errors, threshold):
     assert_allclose(res.predict(rest), np.array(totals)[:, 0], rtol=1e-3)
 
 
+def test_ranks_keep_a_heap_of_zeros():
+    everyone = population(m=20, size=100)
+    everyone["y"] = np.maximum(everyone["y"] - everyone["y"].quantile(0.2), 0)
+    res = sae.ebp(FORMULA, everyone[::2], transform="rank").fit()
+    found = res.get_prediction(census=everyone.eval("x = x + 1e-9"), threshold=1e-6)
+    assert abs(found.estimate["headcount"].mean() - 0.2) < 0.035
+
+
 def test_weights_shape_the_errors_and_the_ranks_as_copies_would():
     res = sae.ebp(FORMULA, SURVEY, transform="rank", errors="empirical", weights="persons").fit()
     copies = np.repeat(SURVEY["y"], SURVEY["persons"])

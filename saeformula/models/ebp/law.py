@@ -74,9 +74,10 @@ class Law:
         if self.variance is None:
             return self.error_sd[:, None]
         z = design[:, self.coefficients.shape[1] :][:, : self.variance.shape[1] - 1]
-        return self.error_sd[:, None] * np.exp(
-            (self.variance[:, :1] + self.variance[:, 1:] @ z.T) / 2
-        )
+        with np.errstate(over="ignore"):
+            return self.error_sd[:, None] * np.exp(
+                (self.variance[:, :1] + self.variance[:, 1:] @ z.T) / 2
+            )
 
     def errors(self, rng: np.random.Generator, rows: Array, n: int, error_sds: Array) -> Array:
         """Draw u + e for n units, in each of the replicates ``rows``."""

@@ -24,31 +24,33 @@ RANK = Rank()
 class RankScale(Scale):
     """t = Φ⁻¹((rank − ½)/n), linear between the sorted ``values`` and their ``scores`` (R, N).
 
-    Ranks are weighted, and equal values share the middle one. Both directions are flat beyond the
-    ends, so no response lies outside the survey's range. Likelihoods are those of the scores.
+    Ranks are weighted, and equal values share the middle one. The inverse gives such a value back
+    over all of its ranks, whose scores are its ``spans``, so that a heap of zeros keeps its size.
+    Both directions are flat beyond the ends. Likelihoods are those of the scores.
     """
 
     values: Array = field(kw_only=True)
     scores: Array = field(kw_only=True)
+    spans: Array = field(kw_only=True)
 
     @classmethod
     def of(cls, y: Array, weights: Array) -> RankScale:
         """Rank each row of ``y`` (R, N)."""
         order = np.argsort(y, axis=1)
-        values, scores = np.take_along_axis(y, order, axis=1), np.empty(y.shape)
-        for row, places, own in zip(values, order, scores, strict=True):
-            upto = np.append(0.0, np.cumsum(weights[places]))
+        values, (scores, spans) = np.take_along_axis(y, order, axis=1), np.empty((2, *y.shape))
+        for r, row in enumerate(values):
             edges = np.flatnonzero(np.concatenate([[True], row[1:] != row[:-1], [True]]))
-            middles = (upto[edges[:-1]] + upto[edges[1:]]) / (2 * upto[-1])
-            own[:] = np.repeat(ndtri(middles), np.diff(edges))
+            upto = np.append(0.0, np.cumsum(weights[order[r]]))[edges] / weights.sum()
+            scores[r] = np.repeat(ndtri((upto[:-1] + upto[1:]) / 2), np.diff(edges))
+            spans[r] = ndtri(np.interp(np.arange(len(row)) + 0.5, edges, upto))
         zeros = np.zeros(len(y))
-        return cls(RANK, zeros, zeros, zeros + 1, values=values, scores=scores)
+        return cls(RANK, zeros, zeros, zeros + 1, values=values, scores=scores, spans=spans)
 
     def forward(self, y: Array) -> Array:
         return _interpolate(y, self.values, self.scores)
 
     def inverse(self, t: Array) -> Array:
-        return _interpolate(t, self.scores, self.values)
+        return _interpolate(t, self.spans, self.values)
 
 
 def _interpolate(x: Array, knots: Array, heights: Array) -> Array:
@@ -60,9 +62,9 @@ def _interpolate(x: Array, knots: Array, heights: Array) -> Array:
 
 def cut_at(scale: Scale, line: Array) -> Array:
     """Return the t below which a response is under the ``line``, (R, 1) or (R, n)."""
-    cut = scale.forward(line)
     if not isinstance(scale, RankScale):
-        return cut
+        return scale.forward(line)
+    cut = _interpolate(np.nextafter(line, -np.inf), scale.values, scale.spans)
     # No normal score comes near 40.
     return np.where(
         line <= scale.values[:, :1], -40, np.where(line > scale.values[:, -1:], 40, cut)
