@@ -118,7 +118,7 @@ class Targets:
                 variance = within * variance + between * shares.multiply(shares).sum(axis=1)
                 variance /= within + between if self.family else 1
             elif not self.family:
-                variance *= within
+                variance = variance * within
         return matrix, np.where(totals > 0, variance, np.nan)
 
     def _target(
