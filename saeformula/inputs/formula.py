@@ -105,18 +105,13 @@ class ParsedFormula:
 
 
 def tokenize(text: str) -> list[Token]:
-    """Cut ``text`` into tokens, checking its length, its quotes and its brackets."""
+    """Cut ``text`` into tokens, checking its quotes and its brackets."""
     return list(_tokens(text))
 
 
 # Parsing cuts the same pieces many times, and a simulation parses one formula thousands of times.
 @lru_cache(maxsize=128)
 def _tokens(text: str) -> tuple[Token, ...]:
-    if len(text) > MAX_FORMULA_LENGTH:
-        raise FormulaError(
-            f"The formula has {len(text):,} characters; the limit is {MAX_FORMULA_LENGTH:,}. "
-            "Write 'y ~ . | area' to use every column."
-        )
     tokens, awaited = list[Token](), list[str]()
     for match in _TOKEN.finditer(text):
         word = match[0]
@@ -168,6 +163,11 @@ def parse_formula(formula: str) -> ParsedFormula:
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be a string, not {type(formula).__name__}. {_EXAMPLE}"
+        )
+    if len(formula) > MAX_FORMULA_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(formula):,} characters; the limit is {MAX_FORMULA_LENGTH:,}. "
+            "Write 'y ~ . | area' to use every column."
         )
     sides = _pieces(formula, "~")
     if len(sides) == 1 and len(bare := _pieces(formula, "|")) == 2 and bare[0]:

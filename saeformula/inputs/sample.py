@@ -358,7 +358,7 @@ class _SampleReader:
         if not observed.any():
             raise DataError(f"The response {name!r} is missing in every row. Check the column.")
         outcomes = {key: _select(column, observed) for key, column in outcomes.items()}
-        if self.binary and name in outcomes and frames.is_text(outcomes[name]):
+        if name in outcomes and _is_two_sided(outcomes[name], self.binary):
             outcomes[name], note = _as_binary(outcomes[name], name)
             notes += (note,)
         values = response.learn(outcomes)
@@ -438,6 +438,14 @@ class _SampleReader:
         return codes, areas
 
 
+def _is_two_sided(column: pd.Series, expected: bool) -> bool:
+    """Tell whether a response holds labels to code as 0 and 1, as a labelled file gives them."""
+    if expected or not isinstance(column.dtype, pd.CategoricalDtype):
+        return expected and frames.is_text(column)
+    found = column.unique().astype(str)
+    return len(found) == 2 and not any(any(map(str.isdigit, label)) for label in found)
+
+
 def _as_binary(column: pd.Series, name: str) -> tuple[pd.Series, str]:
     """Code two labels as 0 and 1 in the order of their levels, as R does."""
     coded = recode(column, None, "", "data")
@@ -446,6 +454,12 @@ def _as_binary(column: pd.Series, name: str) -> tuple[pd.Series, str]:
             f"The response {name!r} must be counts or have two levels, but has "
             f"{first_few(levels)}. Write it as a comparison, such as I({name} == "
             f"{first_few(levels[-1:])})."
+        )
+    if str(levels[0]).strip().casefold() in ("yes", "true", "y"):
+        warn(
+            f"The second level of {name!r} counts as 1, as in R, and that is {levels[1]!r}. For "
+            f"the share of {levels[0]!r} write I({name} == {levels[0]!r}).",
+            DataWarning,
         )
     return coded.cat.codes.astype(float), f"The rates are those of {name} = {levels[1]}."
 

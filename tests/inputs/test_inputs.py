@@ -211,3 +211,17 @@ def test_bad_population_tables_name_their_cause(units):
     for message, census in cases.items():
         with pytest.raises(sae.DataError, match=message):
             res.get_prediction(census=census)
+
+
+def test_a_dot_takes_as_many_columns_as_a_design_may_have():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(1700, 1601))).add_prefix("column_")
+    assert sae.fh("column_0 ~ .", table, vardir=np.ones(1700)).exog.shape == (1700, 1601)
+
+
+def test_a_labelled_response_counts_its_second_level(units):
+    high = units["y"] > 10
+    labelled = units.assign(y=pd.Categorical(np.where(high, "yes", "no"), ["yes", "no"]))
+    with pytest.warns(sae.DataWarning, match="I\\(y == 'yes'\\)"):
+        found = sae.direct("y | area", labelled)
+    assert_allclose(found["direct"], 1 - high.groupby(units["area"]).mean())
+    assert_allclose(sae.ner("I(y == 'yes') ~ x | area", labelled).endog, high)
