@@ -43,6 +43,7 @@ nav:
       - reading-files.md
       - formulas.md
       - uncertainty.md
+      - trust.md
       - benchmarking.md
       - reporting.md
       - large-data.md

@@ -35,7 +35,7 @@ def reports(survey, means):
 
 def by_county(surveys, means, truth):
     """Print how often `ner`'s intervals hold for each sampled county, and for all at once."""
-    hits, widths, jointly = defaultdict(list), defaultdict(list), []
+    hits, widths, always, jointly = defaultdict(list), defaultdict(list), [], []
     for number, survey in enumerate(surveys):
         found = sae.ner(f"api00 ~ {TERMS} | county", survey).fit().get_prediction(means, "N")
         for name, method in (("default", None), ("FAB", "fab"), ("direct", "direct")):
@@ -43,6 +43,7 @@ def by_county(surveys, means, truth):
             sampled = truth.index.isin(survey["county"])
             hits[name].append(truth.between(lower, upper).astype(float).where(sampled))
             widths[name].append((upper - lower)[sampled].mean())
+        always.append(truth.between(*(end for _, end in found.pred_int().items())))
         joint = found.pred_int(method="simultaneous", rng=number)
         jointly.append(truth.between(joint["lower"], joint["upper"]).all())
     coverage = pd.DataFrame({name: 100 * pd.DataFrame(rows).mean() for name, rows in hits.items()})
@@ -56,9 +57,10 @@ def by_county(surveys, means, truth):
     print(
         f"\nThe simultaneous intervals all held in {100 * np.mean(jointly):.1f}% of the samples.\n"
     )
-    print("| county | schools | times sampled | default % | FAB % | direct % |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for county, own in coverage.sort_values("default", kind="stable").iterrows():
+    coverage["always"] = 100 * pd.DataFrame(always).mean()
+    print("| county | schools | times sampled | default | FAB | direct | default, sampled or not |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for county, own in coverage.sort_values("always", kind="stable").iterrows():
         cells = " | ".join(f"{value:.0f}" for value in own)
         print(f"| {county} | {means.loc[county, 'N']:,} | {times[county]:,} | {cells} |")
 
