@@ -17,7 +17,7 @@ import pandas as pd
 
 from saeformula.errors import DataError
 from saeformula.inputs.files import scratch
-from saeformula.numerics.arrays import Array
+from saeformula.numerics.arrays import Array, blocks
 from saeformula.population import batches
 from saeformula.population.cells import Cells
 from saeformula.population.linking import merge_alike
@@ -28,6 +28,7 @@ from saeformula.uncertainty.resampling import Plan, run_tasks
 Result = TypeVar("Result")
 
 BLOCK_UNITS = 2**18
+_MERGED_TOGETHER = 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,15 @@ class Store(ABC):
     @abstractmethod
     def map_pieces(self, function: Callable[[Cells], Result], plan: Plan) -> Iterator[Result]:
         """Apply ``function`` to all cells, in any order and grouping."""
+
+    def fold_pieces(
+        self,
+        function: Callable[[Cells], Result],
+        merge: Callable[[list[Result]], Result],
+        plan: Plan,
+    ) -> Iterator[Result]:
+        """Do as `map_pieces` for large results, of which a cluster may ``merge`` any."""
+        return self.map_pieces(function, plan)
 
     @abstractmethod
     def map_blocks(self, function: Callable[[Cells], Result], plan: Plan) -> Iterator[Result]:
@@ -176,6 +186,29 @@ class SourceStore(Store):
         if len(self._removed):
             yield function(self._removed)
 
+    def fold_pieces(
+        self,
+        function: Callable[[Cells], Result],
+        merge: Callable[[list[Result]], Result],
+        plan: Plan,
+    ) -> Iterator[Result]:
+        """Merge on the workers, since Dask would otherwise return every batch's result at once."""
+        if self._is_sorted() or not batches.is_dask(self._source):
+            yield from self.map_pieces(function, plan)
+            return
+        import dask
+
+        reader, join = self._reread.reader, dask.delayed(merge, traverse=False)
+        task = dask.delayed(partial(self._reread, function), traverse=False)
+        parts = batches.partitions(self._source, reader.columns, reader.table)
+        level = [dask.delayed(_fold_partition)(task, join, part) for part in parts]
+        while len(level) > 1:
+            groups = blocks(len(level), 1, _MERGED_TOGETHER)
+            level = [dask.delayed(_merged)(join, *level[group]) for group in groups]
+        yield from self._reread.verified(level[0].compute())
+        if len(self._removed):
+            yield function(self._removed)
+
     def map_blocks(self, function: Callable[[Cells], Result], plan: Plan) -> Iterator[Result]:
         """Apply ``function`` where each block is."""
         self.sort(plan.progress)
@@ -243,12 +276,29 @@ def _found(getter: Callable[[], Any]) -> Any:
         return None
 
 
+def _merged(merge: Callable[..., Any], *parts: list[tuple[Any, int]]) -> list[tuple[Any, int]]:
+    """Make at most one result, with its checksum, of several."""
+    pairs = [pair for part in parts for pair in part]
+    if len(pairs) < 2:
+        return pairs
+    return [(merge([result for result, _ in pairs]), sum(checksum for _, checksum in pairs))]
+
+
+def _fold_partition(
+    task: Callable[..., Any], merge: Callable[..., Any], partition: pd.DataFrame
+) -> list[tuple[Any, int]]:
+    found: list[tuple[Any, int]] = []
+    for frame in batches.split(partition):
+        found = _merged(merge, found, [task(frame)])
+    return found
+
+
 def _on_file(function: Callable[[Cells], Result], file: Path) -> Result:
     return function(Cells(np.load(file)))
 
 
-def _on_each(function: Callable[[Cells], Result], blocks: list[Cells]) -> list[Result]:
-    return [function(block) for block in blocks]
+def _on_each(function: Callable[[Cells], Result], held: list[Cells]) -> list[Result]:
+    return [function(block) for block in held]
 
 
 def _as_frame(cells: Cells, blocking: Blocking) -> pd.DataFrame:

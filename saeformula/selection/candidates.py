@@ -37,7 +37,8 @@ class Candidates:
     ) -> None:
         self._build, self._parsed, self.sample = build, parse_formula(formula), sample
         self._frame, self._options = _on_rows(frame, options, sample)
-        parts = sample.design.fixed.written_terms
+        fixed: Any = sample.design.fixed
+        parts = fixed.written_terms
         self._has_intercept = any(not term for term, _ in parts)
         self.intercept = [column for term, span in parts if not term for column in span]
         self.terms = [":".join(term) for term, _ in parts if term]
@@ -120,7 +121,7 @@ def read_unchecked(formula: str, frame: pd.DataFrame, options: dict[str, Any]) -
     numbers = {name: options.get(name) for name in ("weights", "vardir")}
     shared = {name: options[name] for name in ("missing", "variance") if name in options}
     level: Any = "panel" if parse_formula(formula).area else "area"
-    allowed = {"allow_slopes": True, "allow_terms": True, "binary": True}
+    allowed: Any = {"allow_slopes": True, "allow_terms": True, "binary": True}
     return sample_from_formula(formula, frame, level=level, numbers=numbers, **shared, **allowed)
 
 

@@ -75,7 +75,10 @@ def by_lasso(
         response = np.array(_response(candidates, best, method))
         if previous is not None and np.array_equal(response, previous):
             break
-        path, previous = cross_validate(exog[:, fixed], exog[:, columns], *response, fold), response
+        path, previous = (
+            cross_validate(exog[:, fixed], exog[:, columns], response[0], response[1], fold),
+            response,
+        )
         subsets = [
             candidates.with_parts({*kept, *owners[b != 0].tolist()}) for b in path.coefficients
         ]

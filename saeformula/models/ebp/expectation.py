@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,13 +32,33 @@ class Exact:
     accurate: Array
 
 
+@dataclass(frozen=True)
+class _Summary:
+    """Of some cells: ``totals`` for a span of domains, the replicates' histograms, and a grain."""
+
+    span: slice
+    totals: Array | float
+    histograms: list[Histogram]
+    grain: float
+
+
 def _summarise(
     law: Law, additive: Sequence[Indicator], origins: Array | None, cells: Cells
-) -> tuple[tuple[slice, Array] | None, list[Histogram], float]:
-    totals = simulation.expected_totals(law, additive, cells) if additive else None
+) -> _Summary:
+    totals = simulation.expected_totals(law, additive, cells) if additive else (slice(0), 0.0)
     if origins is None:
-        return totals, [], 0.0
-    return totals, histograms(law, origins, cells), grain(cells.weight)
+        return _Summary(*totals, [], 0.0)
+    return _Summary(*totals, histograms(law, origins, cells), grain(cells.weight))
+
+
+def _merged(shape: tuple[int, int, int], parts: Iterable[_Summary]) -> _Summary:
+    totals, grains, mergers = np.zeros(shape), [], defaultdict[int, Merger](Merger)
+    for part in parts:
+        totals[:, part.span] += part.totals
+        grains.append(part.grain)
+        for r, histogram in enumerate(part.histograms):
+            mergers[r].add(histogram)
+    return _Summary(slice(None), totals, [one.total() for one in mergers.values()], grain(grains))
 
 
 def exact_pass(
@@ -59,27 +80,16 @@ def exact_pass(
         origins = law.regression(census.unit_design.mean(axis=0)[None])[:, 0]
     elif not additive:
         return Exact(totals, values, accurate)
-    mergers, grains = [Merger() for _ in range(len(law))], observed.weights.tolist()
-    for own, parts, divisor in census.store.map_pieces(
-        partial(_summarise, law, additive, origins), plan
-    ):
-        if own is not None:
-            totals[:, own[0]] += own[1]
-        for merger, part in zip(mergers, parts, strict=False):
-            merger.add(part)
-        grains.append(divisor)
+    task, merge = (
+        partial(_summarise, law, additive, origins),
+        partial(_merged, (*shape, len(additive))),
+    )
+    whole = merge(census.store.fold_pieces(task, merge, plan))
+    wanted, divisor = [others[k] for k in built_in], grain(np.append(observed.weights, whole.grain))
     for r, origin in enumerate(() if origins is None else origins):
-        one, wanted = slice(r, r + 1), [others[k] for k in built_in]
-        values[r][:, built_in], accurate[r][:, built_in] = expected_inequality(
-            take(law, one),
-            wanted,
-            mergers[r].total(),
-            origin,
-            observed.row(r),
-            place,
-            grain(grains),
-        )
-    return Exact(totals, values, accurate)
+        own = take(law, slice(r, r + 1)), wanted, whole.histograms[r], origin, observed.row(r)
+        values[r][:, built_in], accurate[r][:, built_in] = expected_inequality(*own, place, divisor)
+    return Exact(totals + whole.totals, values, accurate)
 
 
 def _of_domains(chosen: Array, cells: Cells) -> Cells:
