@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from inspect import Parameter, Signature, signature
+from inspect import Parameter, Signature, cleandoc, signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -74,7 +74,8 @@ class Model:
         slopes = [Parameter("exog_re", Parameter.KEYWORD_ONLY, default=None)] * cls._has_slopes
         cls.__signature__ = Signature([*first, *slopes, *options])
         rest = f"{', '.join(option.name for option in options)}\n    As in `from_formula`.\n"
-        cls.__doc__ = f"{cls.__doc__}{_ARRAYS}{_SLOPES * cls._has_slopes}{rest}"
+        about, *example = cleandoc(cls.__doc__ or "").partition("\n\nExamples\n")
+        cls.__doc__ = "".join([about, _ARRAYS, _SLOPES * cls._has_slopes, rest.rstrip(), *example])
 
     def __init__(self, *arrays: Any, **options: Any) -> None:
         given = bind(self.__signature__, type(self).__name__, arrays, options)
