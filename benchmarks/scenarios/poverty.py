@@ -81,5 +81,5 @@ SCENARIOS = [
     scenario(
         "headcount, weighted variance function", "headcount", 60, weighted=True, variance="~ x"
     ),
-    scenario("Gini, 100 units", "gini", 15, n_boot=39, units=100),
+    scenario("Gini, 100 units", "gini", 50, n_boot=39, units=100),
 ]

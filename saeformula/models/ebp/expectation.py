@@ -45,10 +45,10 @@ class _Summary:
 def _summarise(
     law: Law, additive: Sequence[Indicator], origins: Array | None, cells: Cells
 ) -> _Summary:
-    totals = simulation.expected_totals(law, additive, cells) if additive else (slice(0), 0.0)
+    span, totals = simulation.expected_totals(law, additive, cells) if additive else (slice(0), 0.0)
     if origins is None:
-        return _Summary(*totals, [], 0.0)
-    return _Summary(*totals, histograms(law, origins, cells), grain(cells.weight))
+        return _Summary(span, totals, [], 0.0)
+    return _Summary(span, totals, histograms(law, origins, cells), grain(cells.weight))
 
 
 def _merged(shape: tuple[int, int, int], parts: Iterable[_Summary]) -> _Summary:
