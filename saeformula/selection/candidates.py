@@ -35,6 +35,8 @@ class Candidates:
         keep: Any,
         sample: Sample,
     ) -> None:
+        if options.get("subset") is not None:
+            raise OptionError("select takes no `subset`. Pass the rows wanted as `data` instead.")
         self._build, self._parsed, self.sample = build, parse_formula(formula), sample
         self._frame, self._options = _on_rows(frame, options, sample)
         fixed: Any = sample.design.fixed

@@ -117,6 +117,7 @@ def test_help_explains_the_model():
         (lambda: sae.ner("y ~ x | area", UNITS, subset="x > 0"), "query"),
         (lambda: sae.ner("y ~ x | area", UNITS, subset=[True]), "each row"),
         (lambda: sae.ner("y ~ x | area", UNITS, subset=1 * (UNITS["x"] > 0)), "True or False"),
+        (lambda: sae.select(sae.ner, "y ~ x | area", UNITS, subset=UNITS["w"] > 2), "rows wanted"),
         (lambda: sae.fh("y ~ x | area", area_table()), "vardir"),
     ],
 )
