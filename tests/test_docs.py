@@ -48,6 +48,46 @@ def test_the_readme_shows_what_its_example_gives(capsys):
         assert claim in readme
 
 
+def test_table_rows_have_as_many_cells_as_their_header():
+    """GitHub splits a row at every bar that is not escaped, in code and equations too."""
+    broken = []
+    for page, text in PAGES.items():
+        for table in re.findall(r"(?m)(?:^\|.*\n)+", text):
+            header, *rows = (re.split(r"(?<!\\)\|", row) for row in table.splitlines())
+            broken += [(page.name, "|".join(row)) for row in rows if len(row) != len(header)]
+    assert broken == []
+
+
+def test_the_readme_and_the_list_of_examples_link_to_what_exists():
+    """The site's build checks the links of the other pages."""
+    links = re.findall(r"\]\(([^)#:]+)[)#]", PAGES[ROOT / "README.md"])
+    assert links and [link for link in links if not (ROOT / link).exists()] == []
+    listed = re.findall(r"vignettes/(\w+\.py)\)", PAGES[ROOT / "docs" / "examples.md"])
+    assert sorted(listed) == [script.name for script in VIGNETTES]
+
+
+def test_the_bibliography_lists_every_citation():
+    name = r"[A-Z][^\W\d_]+(?:-[A-Z][^\W\d_]+)?"
+    citation = rf"({name}(?:, {name})*(?: and {name})?)(?: et al\.|'s)? \(?((?:19|20)\d\d)[);]"
+    bibliography = ROOT / "docs" / "references.md"
+    entries = PAGES[bibliography].splitlines()
+    sources = [*PAGES.keys() - {bibliography}, *VIGNETTES, *ROOT.glob("saeformula/**/*.py")]
+    cited = {
+        found
+        for source in sources
+        for found in re.findall(citation, re.sub(r"\s*\n\s*(# )?", " ", source.read_text("utf-8")))
+    }
+    assert len(cited) > 50
+    assert not {
+        (authors, year)
+        for authors, year in cited
+        if not any(
+            f"({year})" in entry and all(one in entry for one in re.findall(name, authors))
+            for entry in entries
+        )
+    }
+
+
 def test_a_block_shows_what_a_notebook_would():
     blocks = [
         "import warnings, pandas as pd, saeformula as sae\n1 + 1\nx = '<b>'",
