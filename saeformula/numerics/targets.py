@@ -58,6 +58,8 @@ class Target:
         Whether these are the sample's own areas and covariate means.
     period : (K,) int
         In a panel, each target's position among the periods.
+    same_area : (K,) int, optional
+        Where targets are parts of areas, the first target of each one's area.
     """
 
     position: Array
@@ -66,6 +68,7 @@ class Target:
     rest_size: Array
     is_default: bool = False
     period: Array | int = 0
+    same_area: Array | None = None
 
     @classmethod
     def infinite(cls, position: Array, means: Rows, *, is_default: bool = False) -> Target:
@@ -83,6 +86,24 @@ class Target:
     def rest_noise(self) -> Array:
         """(1 − f)²/(N − n), which times σe² is the variance from the unsampled units' errors."""
         return (1 - self.sampled_share) ** 2 / np.maximum(self.rest_size, np.finfo(float).tiny)
+
+    def shared(self, draws: Array) -> Array:
+        """Give the parts of an area one and the same of the ``draws`` (..., K)."""
+        return draws if self.same_area is None else draws[..., self.same_area]
+
+    def fresh_normals(self, loadings: Array, size: int, rng: np.random.Generator) -> Array:
+        """Draw what the sample does not share, standardised, (size, K).
+
+        That is the rest's mean error, and a new area's effects, which all its parts share.
+        ``loadings`` (R, q, K) are those of q standard normal effects over σe, and 0 if sampled.
+        """
+        own = rng.standard_normal((size, len(self.position)))
+        if self.same_area is None or not loadings.any():
+            return own
+        effects = self.shared(rng.standard_normal((size, *loadings.shape[1:])))
+        whole = (loadings * effects).sum(axis=1) + np.sqrt(self.rest_precision) * own
+        spread = np.sqrt((loadings**2).sum(axis=1) + self.rest_precision)
+        return np.divide(whole, spread, out=own, where=spread > 0)
 
 
 def at_positions(values: Array, position: Array, fill: float = 0.0) -> Array:

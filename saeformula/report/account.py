@@ -97,11 +97,11 @@ def population_steps(arguments: Mapping[str, Any], prediction: Any) -> tuple[Ste
     return tuple(steps)
 
 
-def benchmark_step(method: str, weights: Any, target: Any, by: Any) -> Step:
+def benchmark_step(method: str, weights: Any, target: Any, by: Any, mse: Any) -> Step:
     """Tell how the estimates were benchmarked."""
     goal = "that of the direct estimates" if target is None else describe(target)
     text = f"{method} method, so that the weighted mean is {goal}"
-    return "Benchmarked", f"{text}; {settings({'weights': weights, 'by': by})}"
+    return "Benchmarked", f"{text}; {settings({'weights': weights, 'by': by, 'mse': mse})}"
 
 
 def aggregate_step(weights: Any, by: Any) -> Step:

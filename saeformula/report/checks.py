@@ -27,15 +27,14 @@ def local_diagnostic(linear: Any, size: int) -> Array:
     """
     if not hasattr(linear, "leading_mse") or len(linear.estimate) != size:
         return np.full(size, np.nan)
-    variance = linear.direct_se() ** 2
-    gap = np.abs(linear.direct(linear.data)[0] - linear.estimate)
+    gap, variance = linear.direct_gaps()
     with np.errstate(divide="ignore", invalid="ignore"):
         if hasattr(linear, "unit_residuals"):
             # Its direct_se may count the covariates' spread. The gap's variance is D − g1 − g2.
             variance = (gap / linear.area_residuals()) ** 2 + linear.oracle_mse(linear.fit)[0]
         weight = np.clip(linear.leading_mse(linear.fit)[0] / variance, 0, 1)
         # The gap is (1 − γ)r, and A + D = D/(1 − γ).
-        shift = gap * np.sqrt(weight / variance) / (1 - weight)
+        shift = np.abs(gap) * np.sqrt(weight / variance) / (1 - weight)
         limit = np.sqrt((1 + weight) / (weight * (1 - weight)))
         return ndtr(shift + limit) - ndtr(shift - limit)
 

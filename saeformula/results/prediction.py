@@ -312,7 +312,7 @@ class AreaPrediction(JointInference, Publishing):
         moved = regions.benchmark(
             self._predictor, self._layout, weights, target, method, by, errors
         )
-        step = account.benchmark_step(moved.method, weights, target, by)
+        step = account.benchmark_step(moved.method, weights, target, by, mse)
         return self._leading_to(self._prediction(moved, self._layout), step)
 
     def aggregate(self, by: Any, weights: Any) -> AreaPrediction:

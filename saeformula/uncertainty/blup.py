@@ -90,13 +90,17 @@ class Blup(HasOracle[Data, Fit], HasPivot[Data, Fit]):
     def linear_model(self) -> Self | None:
         return self
 
+    def direct_gaps(self) -> tuple[Array, Array]:
+        """Return direct less BLUP, and the direct estimates' variance under the model, (K,)."""
+        return self.direct(self.data)[0] - self.estimate, self.direct_se() ** 2
+
     def area_residuals(self) -> Array:
         """Return the direct estimates' standardised distances from the BLUP, (K,).
 
         A BLUP's error is uncorrelated with its residual, so their variances add up to the direct
         estimate's.
         """
-        gap, variance = self.direct(self.data)[0] - self.estimate, self.direct_se() ** 2
+        gap, variance = self.direct_gaps()
         return over_sd(gap, variance - self.oracle_mse(self.fit)[0], variance)
 
     def effect_residuals(self) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from saeformula.numerics.arrays import Array
 from saeformula.uncertainty.blup import Blup
 from saeformula.uncertainty.capabilities import HasOracle
+from saeformula.uncertainty.plans import WatchedPlan
 from saeformula.uncertainty.predictor import AnyPredictor, Replicates
 from saeformula.uncertainty.resampling import Plan, Replicator, replicate_draws
 
@@ -61,6 +62,8 @@ def with_seed(plan: Plan, purpose: int, size: int) -> Plan:
 
 def generator(plan: Plan, purpose: int) -> np.random.Generator:
     """Return a stream of ``plan``'s that none of its replicates use."""
+    if isinstance(plan, WatchedPlan):
+        plan.runs.append(plan.n_boot)
     return np.random.default_rng([*plan.seed, 0, purpose])
 
 

@@ -59,7 +59,9 @@ class DomainMeans(Aggregated):
         table = np.column_stack([own[domain, area] for own in parts.sums]) / share[:, None]
         noise = np.asarray(parts.noise[domain, area])
         size = np.divide(share**2, noise, out=np.full(len(share), np.inf), where=noise > 0)
-        target = Target(parts.position[area], Rows.split(table, parts.n_exog), 0 * share, size)
+        _, first, place = np.unique(area, return_index=True, return_inverse=True)
+        rest = Rows.split(table, parts.n_exog)
+        target = Target(parts.position[area], rest, 0 * share, size, same_area=first[place])
         super().__init__(model.at(target), Regions(domain, share, len(parts.known)))
         self._model, self._parts, self._area = model, parts, area
         self.support = model.support

@@ -16,6 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from saeformula.errors import EstimationError, OptionError, count
 from saeformula.numerics.arrays import Array
+from saeformula.numerics.targets import Target
 from saeformula.uncertainty.blup import Blup
 from saeformula.uncertainty.dependence import (
     RootScale,
@@ -85,21 +86,25 @@ class JointLaw(ABC):
         """Simulate errors that are about as variable as the intervals say, (≥ size, K).
 
         Intervals that say much more allow for an area variance that came out near zero by chance.
-        A larger one would add to each area's error on its own.
+        A larger one would add to each area's error on its own, and alike to all its parts.
         """
         predictor, scale, size = self.predictor, self._scale, max(size, _FEWEST_DRAWS)
         if isinstance(predictor, Adjusted):
-            # An adjustment is known given the data, and so moves no error against another.
-            return joint_law(predictor.best, self.plan)._errors(size)
+            # The adjustments a add aa' to the errors' mean products, so one normal scales them all.
+            centre = scale.forward(predictor.best.estimate)
+            own = scale.forward(joint_law(predictor.best, self.plan).draws(size)) - centre
+            common = generator(self.plan, 4).standard_normal((size, 1))
+            return own + common * (scale.forward(predictor.estimate) - centre)
         if isinstance(predictor, Aggregated):
             own = joint_law(predictor.base, self.plan).draws(size) - predictor.base.estimate
             means = predictor.estimate + predictor.regions.total(own)
             return scale.forward(means) - scale.forward(predictor.estimate)
         errors = self._own_errors(replace(self.plan, n_boot=size))
         missing = implied_mse(self._limits) - _USUAL_ALLOWANCE * errors.var(axis=0)
-        return errors + np.sqrt(np.maximum(missing, 0)) * generator(self.plan, 2).standard_normal(
-            errors.shape
-        )
+        normals = generator(self.plan, 2).standard_normal(errors.shape)
+        if isinstance(target := getattr(predictor, "target", None), Target):
+            normals = target.shared(normals)
+        return errors + np.sqrt(np.maximum(missing, 0)) * normals
 
     def _largest(self, sizes: Array, alpha: float) -> float:
         """Return the 1 − α quantile of the rows' maxima, which a further row passes at rate α."""

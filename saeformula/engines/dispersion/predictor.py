@@ -130,7 +130,8 @@ class DispersionPredictor(AreaMeans[AreaSquares, Fit], Blup[AreaSquares, Fit]):
         if fresh.any():
             own = variances[:, self.slot]
             own[:, ~self.sampled] = new
-            rest = rest + np.sqrt(fresh * own) * rng.standard_normal(own.shape)
+            normals = self.target.fresh_normals(np.sqrt(ratio * ~self.sampled)[:, None], size, rng)
+            rest = rest + np.sqrt(fresh * self.target.shared(own)) * normals
         return data, self.combine(data, rest)
 
     def unit_mse(self, ratio: Array) -> Array:

@@ -81,14 +81,19 @@ class NestedErrorPredictor(OneWayPredictor):
         scores[:, 1] += self.sampled * within[self.slot]
         return scores
 
+    @property
+    def weighting_shift(self) -> Array | float:
+        """What survey weights add to ȳ through the covariates and the offset, (K,)."""
+        return 0.0
+
     def direct_se(self) -> Array:
         """Return the error of ȳ as an estimate of the target, from a pooled variance.
 
-        At the sample's own covariate means only e contributes, plus the shift (x̄w − x̄)'β that
+        At the sample's own covariate means only e contributes, plus the `weighting_shift` that
         survey weights give ȳ. For a population the variance is that of y within areas.
         """
         if self.target.is_default:
-            return np.hypot(super().direct_se(), (self.x - self.c) @ self.fit.beta[0])
+            return np.hypot(super().direct_se(), self.weighting_shift)
         variance = self.units.within_variance * self.d * self.rest_share
         return np.where(self.sampled, np.sqrt(variance), np.nan)
 
@@ -200,6 +205,16 @@ class PseudoPredictor(NestedErrorPredictor):
         """Return the weighted (Hájek) means."""
         means = self.shrunk_means(data) + self.offsets + self.weighting.offset_shift
         return at_positions(means, self.slot, np.nan)
+
+    @property
+    def weighting_shift(self) -> Array:
+        """(x̄w − x̄)'β̂, and the same for the offset."""
+        covariates = (self.x - self.model.x[self.slot]) @ self.fit.beta[0]
+        return covariates + self.weighting.offset_shift[self.slot]
+
+    def direct_gaps(self) -> tuple[Array, Array]:
+        """Leave out the `weighting_shift`, which the model does not shrink."""
+        return super().direct_gaps()[0] - self.weighting_shift, self.fit.scale * self.d
 
     @property
     def _weighted_share(self) -> Array:

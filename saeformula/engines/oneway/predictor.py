@@ -163,7 +163,8 @@ class OneWayPredictor(
     ) -> tuple[OneWayData, Array]:
         effects = self._draw_effects(fit, size, rng)
         data = self.draw_data(fit, effects, rng)
-        return data, self.truth(fit, data, effects, rng.standard_normal((size, len(self.slot))))
+        loadings = np.sqrt(fit.ratio)[:, None, None] * ~self.sampled
+        return data, self.truth(fit, data, effects, self.target.fresh_normals(loadings, size, rng))
 
     def draw_errors(self, effects: Array, rng: np.random.Generator) -> OneWayData:
         """Do as `draw_data` at the observed fit, with errors drawn from the residuals."""

@@ -200,10 +200,12 @@ class MixedPredictor(
         error of the unsampled units.
         """
         noise = self.target.rest_precision
-        own = ((fit.factor.swapaxes(1, 2) @ self.d) ** 2).sum(axis=1)
-        fresh = np.sqrt(fit.scale[:, None] * (noise + own * ~self.sampled))
+        loadings = (fit.factor.swapaxes(1, 2) @ self.d) * ~self.sampled
+        fresh = np.sqrt(fit.scale[:, None] * (noise + (loadings**2).sum(axis=1)))
         rest = fit.beta @ self.c + (self.d * at_positions(effects, self.slot)).sum(axis=1)
-        return self.combine(data, rest + fresh * rng.standard_normal(rest.shape))
+        return self.combine(
+            data, rest + fresh * self.target.fresh_normals(loadings, len(rest), rng)
+        )
 
     def draw_effects(self, fit: MixedFit, size: int, rng: np.random.Generator) -> Array:
         """Draw normal effects, (R, q, m)."""
