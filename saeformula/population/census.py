@@ -68,6 +68,8 @@ class Census:
         The coefficients of the design by which a domain's cells are sorted.
     observed : (N,) bool
         The sampled units that count in their domain with their own response.
+    in_counted_area : (N,) bool
+        Those in whose area the population has only observed units.
     n_units : int or None
         The number of units; ``None`` if they only give the covariates of an endless population.
     """
@@ -85,6 +87,7 @@ class Census:
     unit_design: Array
     order: Array
     observed: Array
+    in_counted_area: Array
     n_units: int | None
 
 
@@ -162,7 +165,8 @@ def own_census(sample: Sample, coefficients: Array, extras: Sequence[Extra] = ()
     )
     position[own] = codes
     sizes, units = (counts, counts, np.full(len(counts), -1)), (codes, ones, cells.design, order)
-    return Census(None, sample.areas, places, position, *sizes, store, *units, ones < 0, None)
+    none = ones < 0
+    return Census(None, sample.areas, places, position, *sizes, store, *units, none, none, None)
 
 
 @dataclass(frozen=True)
@@ -300,6 +304,8 @@ def read_census(
         removed = np.arange(0)
         sizes = sizes + np.bincount(unit_domain[observed], minlength=len(domains))
         mass = mass + np.bincount(unit_domain[observed], weights[observed], len(domains))
+    listed = at_positions(area_size, inverse_positions(position, len(sample.areas)))
+    counted = listed == np.bincount(sample.codes[removed], minlength=len(listed))
     own_cells = Cells.of(unit_domain, unit_place, -1, weights, rows)
     taken_out, sole_place = own_cells[removed], np.full(len(domains), -1)
     sole_place[sums.codes[0]] = sums.codes[1]
@@ -315,7 +321,7 @@ def read_census(
         store = PackedStore(pieces + [Packed.of(taken_out)] * bool(len(removed)), blocking)
     else:
         store = MemoryStore(pieces + [taken_out] * bool(len(removed)), blocking)
-    units = unit_domain, weights, own_cells.design, order, observed
+    units = unit_domain, weights, own_cells.design, order, observed, counted[sample.codes]
     names = table, domains, places, position[place_area]
     return Census(*names, mass, sizes, sole_place, store, *units, int(sizes.sum()))
 

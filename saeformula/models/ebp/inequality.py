@@ -33,6 +33,8 @@ _NODES_TO_SCORES = np.vander(_SCORES, 5) @ np.linalg.inv(np.vander(_NODES))
 _COARSE = 4
 # The expansions hold to 0.0005 while these measures of their next terms stay below the limits.
 _GINI_THIRD_MOMENT, _SHARE_VARIANCE, _QUANTILE_VARIANCE = 1e-3, 4e-3, 0.05
+# The sampled units' share at one point near a quantile, in standard deviations of the share below.
+_QUANTILE_HEAP = 0.5
 
 
 def expected_inequality(
@@ -69,6 +71,7 @@ def expected_inequality(
             for k, one in enumerate(indicators):
                 level = (one.level,) if one.kind == "quantile" else ()
                 values[own, k], accurate[own, k] = getattr(areas, one.kind)(*level)
+            accurate[own] &= areas.are_many[:, None]
         del areas
     return values, accurate & np.isfinite(values)
 
@@ -114,13 +117,17 @@ class _FiniteAreas:
         self._zero = zero - before * self._step
         points = self._zero[..., None] + self._step * np.arange(laws.shape[1])
         self._y = law.scale.inverse(points[None])[0]
-        self._mass = np.repeat((sums[0] @ laws)[:, None], len(_NODES), axis=1)
+        self._seen = np.zeros(points.shape)
         below = area[:, None], np.arange(len(_NODES)), lower + before
         above, shares = (*below[:2], below[2] + 1), (weights / total[area])[:, None]
         upper = (y[:, None] - self._y[below]) / (self._y[above] - self._y[below])
         upper = np.clip(np.nan_to_num(upper), 0, 1)
-        np.add.at(self._mass, below, shares * (1 - upper))
-        np.add.at(self._mass, above, shares * upper)
+        np.add.at(self._seen, below, shares * (1 - upper))
+        np.add.at(self._seen, above, shares * upper)
+        self._mass = self._seen + (sums[0] @ laws)[:, None]
+        # An area that is counted in full needs no lattice, and one with a few heavy units is small.
+        unseen, squares = sums[:2].sum(axis=2)
+        self.are_many = (unseen > 1e-9) & (squares * FEWEST_UNITS < 1 + 1e-9)
         self._upto = np.cumsum(self._mass, axis=2)
 
         self._laws = laws[::_COARSE].copy()
@@ -201,4 +208,8 @@ class _FiniteAreas:
         y = self._scale.inverse((_NODES_TO_SCORES @ t)[None])[0]
         centre = np.clip(points[:, n_nodes // 2, len(_SCORES) // 2], 0, size - 1).astype(np.intp)
         variance = sd[np.arange(n_areas), 0, centre] ** 2 / min(level, 1 - level) ** 2
-        return y @ _SCORE_WEIGHTS @ _SCORE_WEIGHTS, variance < _QUANTILE_VARIANCE
+        # The quantile sticks to a heap of sampled units, whose value the lattice blurs.
+        near = (score > -1) & (np.roll(score, 1, axis=2) < 1)
+        heap = (self._seen * near / sd).max(axis=2) @ _WEIGHTS
+        accurate = (variance < _QUANTILE_VARIANCE) & (heap < _QUANTILE_HEAP)
+        return y @ _SCORE_WEIGHTS @ _SCORE_WEIGHTS, accurate

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
+from math import comb
 
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from saeformula.models.ebp.indicators import unit_values
+from saeformula.models.ebp.indicators import POVERTY_ORDERS, unit_values
 from saeformula.models.ebp.noise import Noise, normal_on_integers
 from saeformula.models.ebp.ranks import cut_at
 from saeformula.numerics.arrays import Array
@@ -31,10 +33,9 @@ _ADDED_VARIANCE = 1 / 4
 
 @dataclass(frozen=True)
 class _Axis:
-    """The ``size`` nodes of one axis, those ``used`` with their values, and the units' places."""
+    """The values of the ``nodes`` that units lie between, and the units' ``places`` among them."""
 
-    size: int
-    used: dict[int, float]
+    nodes: list[float]
     places: Array
 
     @classmethod
@@ -44,13 +45,13 @@ class _Axis:
         first = lower.min()
         lower -= first
         nodes = node(np.arange(first, first + lower.max() + 2))
-        used = np.flatnonzero(np.convolve(np.bincount(lower), [1, 1]))
-        places = lower + (values - nodes[lower]) / np.diff(nodes)[lower]
-        return cls(len(nodes), dict(zip(used.tolist(), nodes[used].tolist(), strict=True)), places)
+        used = np.convolve(np.bincount(lower), [1, 1]) > 0
+        places = (np.cumsum(used) - 1)[lower] + (values - nodes[lower]) / np.diff(nodes)[lower]
+        return cls(nodes[used].tolist(), places)
 
     @classmethod
     def fixed(cls, value: float) -> _Axis:
-        return cls(1, {0: value}, np.zeros(1))
+        return cls([value], np.zeros(1))
 
 
 @dataclass(frozen=True)
@@ -81,24 +82,40 @@ class Tables:
             errors = _Axis.of((error_sd / self.step) ** 2, _error_number, _error_variance)
         first = int(np.floor(low))
         size, places = int(np.floor(high)) + 2 - first, centre / self.step - first
-        shapes = {
-            k: self.noise.on_integers(max(v - _ADDED_VARIANCE, 0.25))
-            for k, v in errors.used.items()
-        }
-        kernels = {k: normal_on_integers(v) for k, v in effects.used.items()}
-        reach = max(map(len, kernels.values())) // 2
-        for row, (kind, line) in zip(found, measures, strict=True):
-            cuts = self._cuts(kind, line)
-            table = np.zeros((cuts.size, errors.size, effects.size, size))
-            for (i, cut), (j, (start, masses)) in product(cuts.used.items(), shapes.items()):
+        shapes = [self.noise.on_integers(max(v - _ADDED_VARIANCE, 0.25)) for v in errors.nodes]
+        kernels = [normal_on_integers(v) for v in effects.nodes]
+        reach = max(map(len, kernels)) // 2
+
+        def read(values: Callable[[Array, float], Array], cuts: _Axis) -> Array:
+            table = np.empty((len(cuts.nodes), len(shapes), len(kernels), size))
+            for (i, cut), (j, (start, masses)) in product(enumerate(cuts.nodes), enumerate(shapes)):
                 points = first - reach + start + np.arange(size + 2 * reach + len(masses) - 1)
-                given = np.correlate(self._values(kind, points, cut, line), masses)
-                for k, kernel in kernels.items():
+                given = np.correlate(values(points, cut), masses)
+                for k, kernel in enumerate(kernels):
                     skip = reach - len(kernel) // 2
                     table[i, j, k] = np.correlate(given[skip : len(given) - skip], kernel)
-            axes = [axis.places for axis in (cuts, errors, effects) if axis.size > 1]
+            axes = [axis.places for axis in (cuts, errors, effects) if len(axis.nodes) > 1]
             where = np.broadcast_arrays(*axes, places)
-            map_coordinates(table.squeeze(), where, row, order=1, mode="nearest")
+            return map_coordinates(table.squeeze(), where, order=1, mode="nearest")
+
+        for row, (kind, line) in zip(found, measures, strict=True):
+            cuts = self._cuts(kind, line)
+            if kind == "mean" or (kind != "headcount" and len(line) == 1):
+                row[:] = read(partial(self._values, kind, line), cuts)
+                continue
+            row[:] = read(_share_below, cuts)
+            if order := POVERTY_ORDERS[kind]:
+                # A cut does not tell its line, which may lie between two ranks or beyond them all.
+                # So the tables hold E[y^k] below the last node, and each unit's own line enters
+                # afterwards. The rest, up to the cut, is taken at its middle.
+                whole, rest = np.divmod(cuts.places, 1)
+                last = _Axis(cuts.nodes, whole)
+                middle = (np.take(cuts.nodes, whole.astype(np.intp)) + rest / 2) * self.step
+                share = read(_share_below, last)
+                own = unit_values(kind, self.scale.inverse(middle[None])[0], line)
+                row[:] = share + (row - share) * own
+                for k in range(1, order + 1):
+                    row += comb(order, k) * read(partial(self._below, k), last) / (-line) ** k
         return found
 
     def _cuts(self, kind: str, line: Array) -> _Axis:
@@ -107,14 +124,21 @@ class Tables:
         cuts = cut_at(self.scale, line[None])[0] / self.step
         return _Axis.fixed(cuts[0]) if len(line) == 1 else _Axis.of(cuts, np.positive, np.positive)
 
-    def _values(self, kind: str, points: Array, cut: float, line: Array) -> Array:
+    def _responses(self, points: Array) -> Array:
+        return self.scale.inverse(((points + _WITHIN_STEP[:, None]) * self.step)[None])[0]
+
+    def _values(self, kind: str, line: Array, points: Array, cut: float) -> Array:
         """Return the mean of the unit's value over the step around each of ``points``."""
-        if kind == "headcount":
-            return np.clip(cut - points + 0.5, 0, 1)
-        if len(line) > 1:
-            line = self.scale.inverse(np.array([[cut * self.step]]))
-        y = self.scale.inverse(((points + _WITHIN_STEP[:, None]) * self.step)[None])[0]
-        return unit_values(kind, y, line).mean(axis=0)
+        return unit_values(kind, self._responses(points), line).mean(axis=0)
+
+    def _below(self, power: int, points: Array, cut: float) -> Array:
+        """Do the same for y to the ``power`` under a whole ``cut``, and 0 above it."""
+        is_below = points + _WITHIN_STEP[:, None] < cut
+        return (np.where(is_below, self._responses(points), 0) ** power).mean(axis=0)
+
+
+def _share_below(points: Array, cut: float) -> Array:
+    return np.clip(cut - points + 0.5, 0, 1)
 
 
 def _some(values: Array, chosen: Array) -> Array:

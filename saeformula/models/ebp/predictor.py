@@ -152,7 +152,7 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         """Return the responses that the sampled units count with, in their domains.
 
         Under informative sampling their residuals are not the population's. So each is moved to
-        its quantile of the area's weighted residuals, unless its domain is fully counted.
+        its quantile of the area's weighted residuals, unless its area or domain is fully counted.
         """
         survey, census = self.survey, self.census
         if not census.observed.any() or not np.ptp(survey.weights):
@@ -160,7 +160,7 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
         domain = np.where(census.observed, census.unit_domain, 0)
         seen = np.bincount(domain, census.unit_weight * census.observed, self._size)
         complete = (seen >= census.mass * (1 - 1e-12))[domain]
-        return np.where(complete, y, survey.reweighted(law, y))
+        return np.where(complete | census.in_counted_area, y, survey.reweighted(law, y))
 
     def _exact(
         self, fit: ScaledFit, y: Array, lines: Lines, plan: Plan

@@ -96,11 +96,14 @@ class SurveyFit:
         shares = self.weights / np.bincount(self.codes, self.weights)[self.codes]
         n = np.repeat(counts, counts)
         even = np.append(0.0, np.cumsum(1 / n))
+        before = resid.copy()
         for row in resid:
             order = np.lexsort((row, self.codes))
             upto, sums = (np.append(0.0, np.cumsum(v[order])) for v in (shares, shares * row))
             row[order] = n * np.diff(np.interp(even, upto, sums))
-        return law.scale.inverse(regression + resid)
+        # Rounding alone must not move a response that lies on the poverty line to below it.
+        stays = np.abs(resid - before) < 1e-7 * law.error_sd[:, None]
+        return np.where(stays, y, law.scale.inverse(regression + resid))
 
     def draw(self, law: Law, centres: Array, rng: np.random.Generator) -> Array:
         """Return responses (R, N) whose t has the means ``centres``, and the errors of ``law``.
