@@ -16,7 +16,8 @@ from saeformula.errors import DataError, DataWarning, FormulaError, count, first
 from saeformula.inputs import checks, frames
 from saeformula.inputs.design import ArrayTerms, Design
 from saeformula.inputs.formula import expand_dot, mentioned_names, parse_formula
-from saeformula.inputs.sample import Sample, row_argument, sample_from_arrays, sample_from_formula
+from saeformula.inputs.reading import sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Sample, row_argument
 from saeformula.inputs.terms import FormulaTerms
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import Rows

@@ -11,7 +11,8 @@ import pandas as pd
 
 from saeformula.inputs import frames
 from saeformula.inputs.formula import parse_formula
-from saeformula.inputs.sample import Level, Sample, sample_from_arrays, sample_from_formula
+from saeformula.inputs.reading import sample_from_arrays, sample_from_formula
+from saeformula.inputs.sample import Level, Sample
 from saeformula.numerics.arrays import Array
 from saeformula.report.account import spelled
 from saeformula.results.habits import bind, with_groups, with_reml

@@ -13,7 +13,8 @@ import pandas as pd
 from saeformula.errors import DataError, DataWarning, FormulaError, caller_frame, first_few, warn
 from saeformula.inputs import frames
 from saeformula.inputs.formula import mentioned_names, parse_formula, tokenize
-from saeformula.inputs.sample import Level, Sample, sample_from_formula
+from saeformula.inputs.reading import sample_from_formula
+from saeformula.inputs.sample import Level, Sample
 from saeformula.inputs.terms import FormulaTerms
 from saeformula.rsae._lists import r_names
 

@@ -12,7 +12,8 @@ import pandas as pd
 from saeformula.errors import DataWarning, OptionError, SAEError, SAEWarning, first_few
 from saeformula.inputs.formula import parse_formula, tokenize
 from saeformula.inputs.neighbors import read_neighbors
-from saeformula.inputs.sample import Sample, sample_from_formula
+from saeformula.inputs.reading import sample_from_formula
+from saeformula.inputs.sample import Sample
 from saeformula.inputs.spelling import comparable
 
 MAX_SUBSETS = 4096

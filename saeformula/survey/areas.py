@@ -11,7 +11,8 @@ import pandas as pd
 from saeformula.errors import DataError, DataWarning, FormulaError, first_few, warn
 from saeformula.inputs import checks, frames, labels
 from saeformula.inputs.formula import parse_formula, tokenize
-from saeformula.inputs.sample import Sample, row_argument, sample_from_formula
+from saeformula.inputs.reading import sample_from_formula
+from saeformula.inputs.sample import Sample, row_argument
 from saeformula.numerics.arrays import Array
 from saeformula.numerics.targets import at_positions
 from saeformula.population.means import require_population_covers_sample

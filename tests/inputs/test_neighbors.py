@@ -8,7 +8,7 @@ from scipy import sparse
 
 import saeformula as sae
 from saeformula.inputs.neighbors import read_neighbors
-from saeformula.inputs.sample import sample_from_formula
+from saeformula.inputs.reading import sample_from_formula
 
 LISTS = {"d": ["c"], "b": ["a", "c"], "e": [], "a": ["b", "c"], "c": ["a", "b", "d"]}
 AREAS = list("abcde")

@@ -8,7 +8,7 @@ import pytest
 
 import saeformula as sae
 from saeformula.inputs.panel import read_panel, warn_of_uneven_steps
-from saeformula.inputs.sample import sample_from_formula
+from saeformula.inputs.reading import sample_from_formula
 
 
 def panel_of(times):

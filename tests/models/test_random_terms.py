@@ -393,3 +393,9 @@ def test_a_huge_variance_ratio_is_fitted():
     sample["y"] += 3e3 * sample["area"].str[1:].astype(int)
     fixed = sae.ner("y ~ x + C(area) | cluster", sample).fit()
     assert_allclose(sae.ner("y ~ x | area/cluster", sample).fit().vcomp.iloc[1:], fixed.vcomp, 0.01)
+
+
+def test_a_sample_mean_misses_its_own_target_by_the_errors_alone():
+    res = sae.ner("y ~ x | area/cluster", simulated_clusters().dropna()).fit()
+    found = res.summary_frame()
+    assert_allclose(found["direct_se"] ** 2, res.vcomp["sigma2_e"] / found["n"])

@@ -109,11 +109,15 @@ class Targets:
             _by_domain(domain, weights, n_domains),
             np.bincount(places, weights**2 * own, n_domains),
         )
-        if self.variance is None and self.structure.sample.level == "unit":
+        if self.variance is None and not of_population and not self.family:
+            # A sample mean misses its own units' expectation by their errors alone.
+            errors = self.estimate.fit.scale * self._own_cells.spread
+            variance = np.bincount(places, weights**2 * errors, n_domains)
+        elif self.variance is None and of_population and self.structure.sample.level == "unit":
             inside = self.structure.clusters()
             cluster = self._own_cells.codes[inside[0]] if inside else self._own_cells.domain
             within, between = self._two_components(cluster)
-            if between and of_population and self.size.max() == 1:
+            if between and self.size.max() == 1:
                 shares = matrix @ _by_domain(cluster, self.size, cluster.max() + 1).T
                 variance = within * variance + between * shares.multiply(shares).sum(axis=1)
                 variance /= within + between if self.family else 1
