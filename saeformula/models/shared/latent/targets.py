@@ -105,10 +105,8 @@ class Targets:
         totals = np.bincount(places, weights * self.size, n_domains)
         weights = weights / np.where(totals > 0, totals, 1)[places]
         own = self.size if self.variance is None else self.variance
-        matrix, variance = (
-            _by_domain(domain, weights, n_domains),
-            np.bincount(places, weights**2 * own, n_domains),
-        )
+        matrix = _by_domain(domain, weights, n_domains)
+        variance: Array = np.bincount(places, weights**2 * own, n_domains)
         if self.variance is None and not of_population and not self.family:
             # A sample mean misses its own units' expectation by their errors alone.
             errors = self.estimate.fit.scale * self._own_cells.spread
