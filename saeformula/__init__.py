@@ -48,7 +48,7 @@ if _typing.TYPE_CHECKING:
     from saeformula.survey.indirect import post_stratified, sample_size_dependent
     from saeformula.survey.smoothing import smooth_variances
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AreaPrediction",

@@ -113,6 +113,9 @@ def _errors(view: View) -> Array | None:
         return estimates.method_mse
     if "replicates" in headline[1]:
         estimates.plan.runs.append(REPEATABLE.n_boot)
+    elif headline[1] != estimates.mse_method:
+        # A stand-in for a slow default goes under its own name.
+        estimates.method_mse, estimates.mse_method = headline
     return headline[0]
 
 

@@ -279,3 +279,10 @@ def test_a_map_stays_whole_across_the_date_line():
     shapes.geometry = [box(x, 0, x + 1, 1) for x in (*range(174, 180), *range(-180, -174))]
     assert np.ptp(res.plot_map(shapes).get_xlim()) < 15
     assert shapes.total_bounds[2] == 180
+
+
+@pytest.mark.filterwarnings("ignore::saeformula.SAEWarning")
+def test_a_summary_names_the_mse_that_it_shows():
+    case = next(case for case in all_cases() if case.name.startswith("spatiotemporal"))
+    text = " ".join(case.fit().summary().as_text().split())
+    assert "MSE method: g1 + g2" in text and "bootstrap-bc" not in text
