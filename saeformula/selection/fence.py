@@ -76,7 +76,8 @@ def adaptive_fence(
         return winner[(best <= cutoff).argmax(axis=0), np.arange(n_boot + 1)]
 
     smallest = max(range(n_models), key=lambda model: len(left_out[model]))
-    top = np.sqrt(max(best[np.isfinite(best)].max(), 1.0))
+    # A little beyond the largest, so that rounding cannot leave it outside the last cutoff.
+    top = np.sqrt(max(best[np.isfinite(best)].max(), 1.0)) * (1 + 1e-12)
     cutoffs = np.expm1(np.linspace(0, np.log1p(top), _GRID_POINTS)) ** 2
     shares = (
         np.array([np.bincount(chosen(c)[1:], minlength=n_models + 1) for c in cutoffs]) / n_boot

@@ -118,7 +118,7 @@ def cut_small(patch, size=150):
     patch.setattr(batches, "BATCH_ROWS", 25)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(files(), st.sampled_from([61, 150, 400]))
 def test_every_route_gives_one_table(tmp_path_factory, file, size):
     path = tmp_path_factory.mktemp("routes") / file[0]

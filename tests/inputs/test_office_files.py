@@ -191,8 +191,7 @@ def test_a_labelled_response_is_fitted_as_its_codes(read, tmp_path):
         for table in (labelled, units)
     )
     np.testing.assert_allclose(found, expected)
-    with pytest.raises(sae.DataError, match="value_labels=False"):
-        sae.ner("poor ~ 1 | a", labelled)
+    np.testing.assert_array_equal(sae.ner("poor ~ 1 | a", labelled).endog, units["poor"])
 
 
 def test_notes_are_told_from_rows(read):
