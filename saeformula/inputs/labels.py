@@ -84,7 +84,15 @@ def code_areas(columns: Sequence[pd.Series], *, sort: bool) -> tuple[Array, pd.I
     if len(parts) == 1:
         return parts[0]
     shape = [max(1, len(labels)) for _, labels in parts]
-    codes, cells = pd.factorize(np.ravel_multi_index([c for c, _ in parts], shape), sort=sort)
+    keys, finest = np.ravel_multi_index([c for c, _ in parts], shape), parts[int(np.argmax(shape))]
+    cells = np.zeros(len(finest[1]), dtype=keys.dtype)
+    cells[finest[0]] = keys
+    if (cells.take(finest[0]) == keys).all():
+        # One column names the areas alone, as clusters numbered across a country do.
+        order = np.argsort(cells) if sort else np.arange(len(cells))
+        codes, cells = np.argsort(order).take(finest[0]), cells[order]
+    else:
+        codes, cells = pd.factorize(keys, sort=sort)
     positions = np.unravel_index(cells, shape)
     levels = [labels[at] for (_, labels), at in zip(parts, positions, strict=True)]
     return codes, pd.MultiIndex.from_arrays(levels)

@@ -131,7 +131,7 @@ class StagedFactor:
         self._steps: list[tuple[slice, Array, sparse.csr_array | None]] = []
         for stage in pattern.stages:
             pivots, edges = entries.take(stage.diagonal, 0), entries.take(stage.edges, 0)
-            self.log_det += np.log(pivots).sum(axis=0)
+            self.log_det += np.einsum("nr->r", np.log(pivots))
             untouched, matrix = entries[len(pivots) + len(edges) :], None
             if len(edges):
                 gain = edges / pivots.take(stage.rows, 0)
@@ -147,10 +147,24 @@ class StagedFactor:
             self.log_det += self._core.log_det
 
     def _forward(self, x: Array) -> None:
-        width = x.shape[2]
+        """Eliminate in ``x``, which holds the unknowns from the start of a stage on."""
+        width, skipped = x.shape[2], self.pattern.n - len(x)
         for own, _, gain in self._steps:
-            if gain is not None:
-                x[own.stop :] -= (gain.T @ x[own].reshape(-1, width)).reshape(-1, self.size, width)
+            if gain is not None and own.start >= skipped:
+                done, later = x[own.start - skipped : own.stop - skipped], x[own.stop - skipped :]
+                later -= (gain.T @ done.reshape(-1, width)).reshape(later.shape)
+
+    def passed_on(self, x: Array) -> Array:
+        """Return what the first stage takes from the later rows, (n − n₀, R, c).
+
+        ``x`` is (n₀, R, c), or (n₀, 1, c) where all matrices share it.
+        """
+        gain, shape = self._steps[0][2], (self.pattern.n - len(x), self.size, x.shape[2])
+        if gain is None:
+            return np.zeros(shape)
+        layout = gain.data, gain.indices, gain.indptr[:: self.size // x.shape[1]]
+        flat = x.reshape(-1, x.shape[2])
+        return (sparse.csc_array(layout, (gain.shape[1], len(flat))) @ flat).reshape(shape)
 
     def _solve_core(self, x: Array) -> Array:
         assert self._core is not None
@@ -169,11 +183,16 @@ class StagedFactor:
         return x
 
     def inner(self, x: Array) -> Array:
-        """Return x'C⁻¹x, (R, c, c), for the columns ``x`` (n, R, c), which are overwritten."""
+        """Return x'C⁻¹x, (R, c, c), for the columns ``x`` (n, R, c), which are overwritten.
+
+        If ``x`` lacks the first stage's rows, C is the matrix that their elimination leaves.
+        """
         self._forward(x)
+        skipped = self.pattern.n - len(x)
         for own, pivots, _ in self._steps:
-            x[own] *= (1 / np.sqrt(pivots))[..., None]
-        staged, core = x[: self.pattern.first], x[self.pattern.first :]
+            if own.start >= skipped:
+                x[own.start - skipped : own.stop - skipped] *= (1 / np.sqrt(pivots))[..., None]
+        staged, core = np.split(x, [self.pattern.first - skipped])
         total = staged.transpose(1, 2, 0) @ staged.swapaxes(0, 1)
         if self._core is not None:
             total += core.transpose(1, 2, 0) @ self._solve_core(core).swapaxes(0, 1)

@@ -399,3 +399,36 @@ def test_a_sample_mean_misses_its_own_target_by_the_errors_alone():
     res = sae.ner("y ~ x | area/cluster", simulated_clusters().dropna()).fit()
     found = res.summary_frame()
     assert_allclose(found["direct_se"] ** 2, res.vcomp["sigma2_e"] / found["n"])
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "| area/cluster",
+        "+ (1 + x | kind) | area/cluster",
+        "+ (1 + x | area) + (1 | cluster)",
+        "+ s(z) + (1 | cluster) + bym2(area)",
+    ],
+)
+def test_levels_of_equal_size_may_be_summed_once(terms, monkeypatch):
+    rng = np.random.default_rng(4)
+    cluster = np.repeat(np.arange(240), rng.integers(1, 5, 240))
+    units = pd.DataFrame({"cluster": cluster, "area": cluster // 20})
+    units["x"], units["z"], noise = rng.normal(size=(3, len(units)))
+    units["kind"] = rng.integers(6, size=len(units))
+    units["y"] = np.sin(2 * units["z"]) + noise + rng.normal(size=240)[cluster]
+    for name in ("area", "kind"):
+        units["y"] += (
+            rng.normal(size=12)[units[name]] + rng.normal(size=12)[units[name]] * units["x"]
+        )
+    ring = {area: [(area - 1) % 12, (area + 1) % 12] for area in range(12)}
+
+    def figures(is_summed):
+        res = sae.ner(f"y ~ x {terms}", units, neighbors=ring if "bym2" in terms else None).fit()
+        assert (res._predictor.source.likelihood.first_gram.like is not None) == is_summed
+        errors = res.mse(), res.mse("bootstrap", n_boot=4, rng=0)
+        return np.concatenate([[res.llf], res.estimate, *errors])
+
+    summed = figures(True)
+    monkeypatch.setattr("saeformula.engines.latent.design._LEAST_LIKE", np.inf)
+    assert_allclose(summed, figures(False), 1e-5)

@@ -8,7 +8,7 @@ splines, and last the p coefficients.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement, product
 
@@ -21,6 +21,8 @@ from saeformula.numerics.arrays import Array, group_indicator
 from saeformula.numerics.staged import StagedPattern, sorted_distinct
 
 _WIDEST_DENSE = 300
+# Classes of like levels pay where they hold this many on average.
+_LEAST_LIKE = 8
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,26 @@ class Meeting:
 
 
 @dataclass(frozen=True)
+class LikeLevels:
+    """The largest effect's levels, in D classes of equal ``precisions``, such as equal counts.
+
+    A class has one pivot whatever the variance, so the ``products`` (D, b, b) of its rows of the
+    border are summed once.
+    """
+
+    effect: int
+    classes: Array
+    precisions: Array
+    products: Array
+
+
+@dataclass(frozen=True)
 class Gram:
     """[Z X]'W[Z X]: (k, k', P, R) for each `Meeting`, and the border's columns (n, R, b)."""
 
     sparse_part: list[Array]
     border: Array
+    like: LikeLevels | None = None
 
 
 def is_nested(inner: Effect, outer: Effect) -> bool:
@@ -120,20 +137,21 @@ class LatentDesign:
         self, codes: Sequence[Array | None], columns: Sequence[Array | None], x: Array
     ) -> Loads:
         """Return the rows that have these levels and columns of each effect; -1 is no level."""
-        places, values = [], []
-        for j in self._large + self._small:
-            own, given, effect = codes[j], columns[j], self.effects[j]
+        grouped = [(j, i) for j in self._large + self._small for i in range(self.effects[j].k)]
+        shape = len(x), len(grouped)
+        kind = np.int32 if max(self.n_grouped, len(x) * len(grouped)) < 2**31 else np.int64
+        places, values = np.empty(shape, dtype=kind), np.empty(shape)
+        for slot, (j, i) in enumerate(grouped):
+            own, given = codes[j], columns[j]
             assert own is not None
-            for i in range(effect.k):
-                places.append(np.maximum(own, 0) + (self.spans[j].start + i * effect.n_levels))
-                values.append((own >= 0) * (1.0 if given is None else given[:, i]))
-        starts = np.arange(len(x) + 1) * len(places)
-        entries = np.array(values).ravel("F"), np.array(places).ravel("F"), starts
+            places[:, slot] = np.maximum(own, 0) + self._block(j, i).start
+            values[:, slot] = own >= 0 if given is None else (own >= 0) * given[:, i]
+        entries = values.ravel(), places.ravel(), np.arange(len(x) + 1, dtype=kind) * shape[1]
         dense = (
             np.hstack([*(np.asarray(columns[j]) for j in self._splines), x]) if self._splines else x
         )
-        grouped = sparse.csr_array(entries, shape=(len(x), self.n_grouped))
-        return Loads(grouped, np.ascontiguousarray(dense))
+        matrix = sparse.csr_array(entries, shape=(len(x), self.n_grouped))
+        return Loads(matrix, np.ascontiguousarray(dense))
 
     def _meeting(self, first: int, second: int) -> Meeting:
         fine, coarse = self.effects[first], self.effects[second]
@@ -147,27 +165,30 @@ class LatentDesign:
         codes, found = pd.factorize(fine.codes * coarse.n_levels + coarse.codes)
         return Meeting(first, second, codes, np.divmod(found, coarse.n_levels))
 
-    def _columns_of(self, meeting: Meeting) -> Iterator[tuple[int, int]]:
+    def columns_of(self, meeting: Meeting) -> Iterator[tuple[int, int]]:
+        """Return the pairs of coefficients that a ``meeting`` has in the upper triangle."""
         own = product(range(self.effects[meeting.first].k), range(self.effects[meeting.second].k))
         return (pair for pair in own if meeting.first != meeting.second or pair[0] <= pair[1])
 
-    def _block(self, effect: int, column: int) -> slice:
+    def _block(self, effect: int, column: int, origin: int = 0) -> slice:
         size = self.effects[effect].n_levels
-        return slice(*(self.spans[effect].start + (column + k) * size for k in (0, 1)))
+        start = self.spans[effect].start + column * size - origin
+        return slice(start, start + size)
 
     def _plan(self) -> None:
         """Find the sparse part's pattern, and the prior's entries there and in the border."""
         n, pairs = self.n_sparse, []
         for one in self.meetings:
-            for i, j in self._columns_of(one):
+            for i, j in self.columns_of(one):
                 row = self._block(one.first, i).start + one.levels[0]
-                pairs.append(
-                    (one, i, j, row * n + self._block(one.second, j).start + one.levels[1])
-                )
+                pairs.append(row * n + self._block(one.second, j).start + one.levels[1])
         prior = sparse.triu(self._priors("pinned")[:n, :n]).tocoo()
         prior_keys = prior.row.astype(np.int64) * n + prior.col
-        keys = sorted_distinct(np.concatenate([prior_keys, *(own for *_, own in pairs)]))
-        self.places = {(m.first, m.second, i, j): np.searchsorted(keys, k) for m, i, j, k in pairs}
+        keys = sorted_distinct(np.concatenate([prior_keys, *pairs]))
+        # Each entry's place among the meetings' sums; one past them where only the prior has it.
+        met = np.concatenate([prior_keys[:0], *pairs])
+        self.sources = np.full(len(keys), len(met))
+        self.sources[np.searchsorted(keys, met)] = np.arange(len(met))
         self.prior_entries = np.bincount(np.searchsorted(keys, prior_keys), prior.data, len(keys))
         sizes = [self.effects[j].n_levels for j in self._large for _ in range(self.effects[j].k)]
         self.pattern = StagedPattern(keys, sizes)
@@ -238,7 +259,7 @@ class LatentDesign:
                 values = first.values(i), second.values(j)
                 parts[-1][i, j] = self._sums(one.codes, n_pairs, weights, *values)
         border = np.zeros((self.n, size, self.n - cut))
-        weighted = (weights[:, :, None] * dense[:, None, :]).reshape(len(dense), -1)
+        weighted = np.einsum("nr,nc->nrc", weights, dense).reshape(len(dense), -1)
         border[:, :, self.n_grouped - cut :] = self.rows.transposed(weighted).reshape(
             self.n, size, -1
         )
@@ -247,34 +268,53 @@ class LatentDesign:
             assert first.codes is not None and second.codes is not None
             codes, shape = first.codes * second.n_levels + second.codes, (first.n_levels, -1, size)
             for i, j in product(range(first.k), range(second.k)):
-                values, columns = (first.values(i), second.values(j)), self._block(b, j)
+                values, columns = (first.values(i), second.values(j)), self._block(b, j, cut)
                 sums = self._sums(codes, first.n_levels * second.n_levels, weights, *values)
-                columns = slice(columns.start - cut, columns.stop - cut)
                 border[self._block(a, i), :, columns] = sums.reshape(shape).swapaxes(1, 2)
         corner, few = border[cut:], self.n_grouped - cut
         corner[few:, :, :few] = corner[:few, :, few:].T
         return Gram(parts, border)
 
+    def diagonal(self, gram: Gram) -> Array:
+        """Return the diagonal (n,) of the ``gram`` of one set of weights."""
+        own = zip(self.meetings, gram.sparse_part, strict=True)
+        parts = [
+            np.einsum("iipr->ip", sums).ravel() for one, sums in own if one.first == one.second
+        ]
+        return np.concatenate([*parts, gram.border[self.n_sparse :, 0].diagonal()])
+
+    def with_like_levels(self, gram: Gram) -> Gram:
+        """Prepare the ``gram`` of one set of weights for many variances, where that pays."""
+        first = self.effects[self._large[0]] if self._large else None
+        if first is None or first.k > 1 or first.field is not None or not self.pattern.stages:
+            return gram
+        classes, precisions = pd.factorize(gram.sparse_part[0].ravel())
+        size, rows = len(precisions), gram.border[: first.n_levels, 0]
+        if size * max(_LEAST_LIKE, rows.shape[1] / 2) > len(rows):
+            return gram
+        parts = np.split(rows[np.argsort(classes)], np.cumsum(np.bincount(classes))[:-1])
+        products = np.array([part.T @ part for part in parts])
+        return replace(gram, like=LikeLevels(self._large[0], classes, precisions, products))
+
     def mixed(
         self, values: Array, factors: Sequence[Array], *, back: bool = False, start: int = 0
     ) -> Array:
-        """Return Λ'v, or Λv if ``back``, for ``values`` (n − ``start``, R or 1, c).
+        """Return Λ'v, or Λv if ``back``, for the rows ``values`` (·, R or 1, c) from ``start``.
 
         Λ takes standardised unknowns to natural ones, by each effect's ``factors`` L (R, k, k).
         """
-        scales = np.ones((self.n, len(factors[0])))
-        for j, factor in enumerate(factors):
-            for i in range(factor.shape[1]):
-                scales[self._block(j, i)] = factor[:, i, i]
-        found = values * scales[start:, :, None]
-        for j, factor in enumerate(factors):
-            for earlier, i in combinations(range(factor.shape[1]), 2):
-                if self.spans[j].start >= start:
-                    source, goal = (self._block(j, k) for k in (i, earlier)[:: -1 if back else 1])
-                    own = values[source.start - start : source.stop - start]
-                    found[goal.start - start : goal.stop - start] += (
-                        factor[:, i, earlier, None] * own
-                    )
+        scales = np.ones((len(values), len(factors[0])))
+        within = [j for j, own in enumerate(self.spans) if 0 <= own.start - start < len(values)]
+        for j in within:
+            for i in range(self.effects[j].k):
+                scales[self._block(j, i, start)] = factors[j][:, i, i]
+        found = values * scales[:, :, None]
+        for j in within:
+            for earlier, i in combinations(range(self.effects[j].k), 2):
+                source, goal = (
+                    self._block(j, k, start) for k in (i, earlier)[:: -1 if back else 1]
+                )
+                found[goal] += factors[j][:, i, earlier, None] * values[source]
         return found
 
     def mixer(self, factors: Sequence[Array]) -> sparse.csr_array:

@@ -33,11 +33,7 @@ class Equations:
         self.design, self.factors, self._gram = design, factors, gram
         self.size, cut = len(factors[0]), design.n_sparse
         self._factor = StagedFactor(design.pattern, self._entries())
-        border, width = self._border(right), design.n - cut
-        corner = np.zeros((self.size, border.shape[2], border.shape[2]))
-        corner[:, :width] = border[cut:].swapaxes(0, 1)
-        corner[:, width:, :width] = corner[:, :width, width:].swapaxes(1, 2)
-        corner -= self._factor.inner(border[:cut])
+        corner, width = self._reduced_corner(right), design.n - cut
         t, p = width - design.p, design.p
         self._corner, self._random = corner[:, :width, :width], corner[:, :t, :t]
         self._lean = np.linalg.solve(self._random, corner[:, :t, t:])
@@ -54,44 +50,72 @@ class Equations:
             self.explained = (matvec(self.covariance, pull) * pull).sum(axis=1) - rest[:, p, p]
 
     def _entries(self) -> Array:
-        design = self.design
-        entries = np.zeros((len(design.prior_entries), self.size))
+        design, parts = self.design, []
         for one, sums in zip(design.meetings, self._gram.sparse_part, strict=True):
             first, second = self.factors[one.first], self.factors[one.second]
-            for i, j in np.ndindex(sums.shape[:2]):
-                if (places := design.places.get((one.first, one.second, i, j))) is not None:
-                    own = sums[i:, j:].reshape(-1, *sums.shape[2:])
-                    gains = (first[:, i:, i, None] * second[:, None, j:, j]).reshape(self.size, -1)
-                    if own.shape[2] == 1:
-                        entries[places] = np.dot(own[..., 0].T, gains.T)
-                    else:
-                        entries[places] = np.einsum("apr,ra->pr", own, gains)
+            for i, j in design.columns_of(one):
+                own = sums[i:, j:].reshape(-1, *sums.shape[2:])
+                gains = (first[:, i:, i, None] * second[:, None, j:, j]).reshape(self.size, -1)
+                if own.shape[2] == 1:
+                    parts.append(np.dot(own[..., 0].T, gains.T))
+                else:
+                    parts.append(np.einsum("apr,ra->pr", own, gains))
+        entries = np.concatenate([*parts, np.zeros((1, self.size))]).take(design.sources, 0)
         entries += design.prior_entries[:, None]
         return entries
 
-    def _border(self, right: Array | None = None) -> Array:
-        """Return the last columns of C, (n, R, b), and after them any Λ'``right``."""
-        design, natural, cut = self.design, self._gram.border, self.design.n_sparse
-        width = design.n - cut
+    def _natural(self, rows: slice, right: Array | None) -> Array:
+        """Return ``rows`` of the border before any Λ, with any ``right`` as a last column."""
+        natural = self._gram.border[rows]
+        if right is None:
+            return natural
+        shape = len(natural), max(natural.shape[1], right.shape[1])
+        parts = natural, right[rows, :, None]
+        return np.concatenate([np.broadcast_to(v, (*shape, v.shape[2])) for v in parts], axis=2)
+
+    def _sparse_rows(self, start: int = 0, right: Array | None = None) -> Array:
+        """Return the border's rows in the sparse part, with Λ' applied to the rows alone."""
+        design, cut = self.design, self.design.n_sparse
+        rows = design.mixed(self._natural(slice(start, cut), right), self.factors, start=start)
+        ties = slice(design.multipliers.start - cut, design.multipliers.stop - cut)
+        rows[..., ties] += design.prior_border[start:cut, None, ties]
+        return rows
+
+    def _mix_columns(self, values: Array) -> None:
+        """Standardise the border's unknowns along the last axis of ``values`` (·, R, c)."""
+        design, own = self.design, values[..., : self.design.n_random - self.design.n_sparse]
+        if own.size:
+            own[:] = design.mixed(own.T, self.factors, start=design.n_sparse).T
+
+    def _taken(self, right: Array | None) -> Array:
+        """Return what eliminating the sparse part takes from the natural corner, (R, c, c)."""
+        if (like := self._gram.like) is None:
+            return self._factor.inner(self._sparse_rows(0, right))
+        n_like, width = len(like.classes), self._gram.border.shape[2]
+        shared, root = self._gram.border[:n_like], self.factors[like.effect][:, 0, 0]
+        shares = root**2 / (1 + like.precisions[:, None] * root**2)
+        later = self._sparse_rows(n_like, right)
+        later[..., :width] -= self._factor.passed_on(shared) * root[:, None]
+        taken = np.zeros((self.size, later.shape[2], later.shape[2]))
+        taken[:, :width, :width] = np.tensordot(shares.T, like.products, 1)
         if right is not None:
-            shape = design.n, max(natural.shape[1], right.shape[1])
-            parts = [np.broadcast_to(v, (*shape, v.shape[2])) for v in (natural, right[..., None])]
-            natural = np.concatenate(parts, axis=2)
-        border = design.mixed(natural, self.factors)
-        if width > design.p:
-            if any(
-                one.k > 1 and s.start >= cut
-                for one, s in zip(design.effects, design.spans, strict=True)
-            ):
-                border[..., :width] = design.mixed(border[..., :width].T, self.factors, start=cut).T
-            else:
-                border[..., :width] *= design.mixed(
-                    np.ones((width, 1, 1)), self.factors, start=cut
-                ).T
-            ties = slice(design.multipliers.start - cut, design.multipliers.stop - cut)
-            border[:cut, :, ties] += design.prior_border[:cut, None, ties]
-            border[cut:, :, :width] += design.prior_border[cut:, None]
-        return border
+            own = right[:n_like]
+            later[..., width:] -= self._factor.passed_on(own[..., None]) * root[:, None]
+            weighted = shares.take(like.classes, 0) * own
+            taken[:, width, :width] = taken[:, :width, width] = weighted.T @ shared[:, 0]
+            taken[:, width, width] = np.einsum("ir,ir->r", weighted, own)
+        return taken + self._factor.inner(later)
+
+    def _reduced_corner(self, right: Array | None) -> Array:
+        """Return the border's own block of C once the sparse part is eliminated, (R, c, c)."""
+        cut, corner = self.design.n_sparse, -self._taken(right)
+        natural, width = self._natural(slice(cut, None), right).swapaxes(0, 1), self.design.n - cut
+        corner[:, :width] += natural
+        corner[:, width:, :width] = corner[:, :width, width:].swapaxes(1, 2)
+        self._mix_columns(corner.swapaxes(0, 1))
+        self._mix_columns(corner.transpose(2, 0, 1))
+        corner[:, :width, :width] += self.design.prior_border[cut:]
+        return corner
 
     @cached_property
     def covariance(self) -> Array:
@@ -101,9 +125,10 @@ class Equations:
     @cached_property
     def _response(self) -> Array:
         """How all unknowns follow those of the border, (n, R, b)."""
-        cut, width = self.design.n_sparse, self._corner.shape[1]
+        rows, width = self._sparse_rows(), self._corner.shape[1]
+        self._mix_columns(rows)
         own = np.broadcast_to(np.eye(width)[:, None], (width, self.size, width))
-        return np.concatenate([-self._factor.solve(self._border()[:cut]), own])
+        return np.concatenate([-self._factor.solve(rows), own])
 
     def solve(self, right: Array) -> Array:
         """Return C⁻¹·``right`` (n, R). One matrix serves any number of columns."""

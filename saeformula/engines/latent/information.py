@@ -84,7 +84,7 @@ class VarianceError:
         return (self._x + _STEP * moves)[:, self.likelihood.n_theta :]
 
     def _log_dets(self, equations: Equations, weights: Array) -> Array:
-        own = np.log(weights / self._weights).sum(axis=0)
+        own = 0 if weights is self._weights else np.log(weights / self._weights).sum(axis=0)
         return np.array([equations.log_det_random - own, equations.log_det_fixed])
 
     def over(self, moves: Array, measure: Callable[[Equations, Array], Array]) -> Array:

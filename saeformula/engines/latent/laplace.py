@@ -106,9 +106,8 @@ class LaplaceLikelihood(LatentLikelihood):
         self._first[design.n_random :] = guess
         _, slope, curvature = counts.derivatives(total[:, None], (x @ guess)[:, None], np.zeros(1))
         self._scores = design.rows.transposed(counts.weight * slope)[:, 0]
-        super().__init__(
-            design, np.maximum(weight * curvature[:, 0], _LEAST_CURVATURE), int(counts.dispersed)
-        )
+        precisions = np.maximum(weight * curvature[:, 0], _LEAST_CURVATURE)
+        super().__init__(design, total, precisions, int(counts.dispersed))
         self.folded[self.n_theta :] = True
         self.dispersion_unit = 1 / float(np.median(size))
 

@@ -87,15 +87,14 @@ class Conditional:
 class LatentLikelihood(ABC):
     """The likelihood of x, with ``n_extra`` coordinates after those of the effects.
 
-    ``weights`` (N,) are the rows' typical precisions, which set the units.
+    ``response`` (N,) is the observed one. ``weights`` (N,) are the rows' typical precisions, which
+    set the units.
     """
 
-    def __init__(self, design: LatentDesign, weights: Array, n_extra: int) -> None:
+    def __init__(self, design: LatentDesign, response: Array, weights: Array, n_extra: int) -> None:
+        self.observed = RowResponses(response[None])
         self.design, self.first_gram = design, design.gram(weights[:, None])
-        rows, units = design.rows, []
-        squares = rows.grouped.copy()
-        squares.data **= 2
-        diagonal = np.concatenate([squares.T @ weights, weights @ rows.dense**2])
+        diagonal, units = design.diagonal(self.first_gram), []
         crossed = self.first_gram.border[:, 0, -design.p :]
         self.free = diagonal - (crossed @ np.linalg.inv(crossed[-design.p :]) * crossed).sum(axis=1)
         self.precisions = diagonal

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -35,9 +36,10 @@ class NormalLikelihood(LatentLikelihood):
         has_scale: bool,
         restricted: bool,
     ) -> None:
-        super().__init__(design, precision, logs.shape[1])
+        super().__init__(design, response, precision, logs.shape[1])
         self.precision, self.logs = precision, logs
         self.has_scale, self.restricted = has_scale, restricted
+        self.first_gram = design.with_like_levels(self.first_gram)
         x = design.rows.dense[:, -design.p :]
         # Sums of squares are taken about a first regression, or its mean would drown them.
         self._origin = np.linalg.solve(
@@ -69,12 +71,22 @@ class NormalLikelihood(LatentLikelihood):
         weighted = weights * resid
         return self.design.rows.transposed(weighted), (weighted * resid).sum(axis=0)
 
+    @cached_property
+    def _observed_sums(self) -> tuple[Array, Array]:
+        return self._sums(self.observed.y, self.precision[:, None])
+
+    def _first_sums(self, data: RowResponses) -> tuple[Array, Array]:
+        """Return `_sums` under the first weights."""
+        if data is self.observed:
+            return self._observed_sums
+        return self._sums(data.y, self.precision[:, None])
+
     def pieces(self, data: RowResponses) -> Callable[[Array, Array], Array]:
         """Return the function from x (n, J) and data sets (n,) to three rows (3, n).
 
         They are log|V|, log|X'V⁻¹X| and y'Py, all for σe² = 1.
         """
-        fixed = None if self.logs.size else self._sums(data.y, self.precision[:, None])
+        fixed = None if self.logs.size else self._first_sums(data)
 
         def evaluate(x: Array, owners: Array) -> Array:
             found = np.empty((3, len(x)))
@@ -128,10 +140,10 @@ class NormalLikelihood(LatentLikelihood):
 
         return values
 
-    def _solved(self, x: Array, y: Array) -> tuple[Equations, Array, Array]:
+    def _solved(self, x: Array, data: RowResponses) -> tuple[Equations, Array, Array]:
         weights = self.weights(x)
         equations = Equations(self.design, self.gram(weights), self.factors(x))
-        right, squares = self._sums(y, weights)
+        right, squares = self._sums(data.y, weights) if self.logs.size else self._first_sums(data)
         right = equations.standardised(right)
         unknowns = equations.solve(right)
         squares = squares - (right * unknowns).sum(axis=0)
@@ -139,16 +151,16 @@ class NormalLikelihood(LatentLikelihood):
         return equations, unknowns, squares
 
     def at(self, x: Array, data: RowResponses, start: LatentFit | None) -> LatentFit:
-        _, unknowns, squares = self._solved(x, data.y)
+        _, unknowns, squares = self._solved(x, data)
         scale, push = self.scale_of(squares, self.restricted), np.zeros((1, self.design.p))
         return LatentFit(x, unknowns.T, scale, push, scale > 0)
 
     def conditional(self, fit: LatentFit, data: RowResponses, *, known_beta: bool) -> Conditional:
-        equations, unknowns, _ = self._solved(fit.x, data.y)
+        equations, unknowns, _ = self._solved(fit.x, data)
         return Conditional(equations, equations.natural(unknowns), fit.scale, self.weights(fit.x))
 
     def first_guess(self, data: RowResponses) -> Array:
-        right, squares = self._sums(data.y, self.precision[:, None])
+        right, squares = self._first_sums(data)
         return self.moment_guess(right[:, 0], 0.8 * self.scale_of(squares, True)[0])
 
     def draw(self, fit: LatentFit, linear: Array, rng: np.random.Generator) -> RowResponses:

@@ -73,7 +73,7 @@ class CountTerms:
         """Fit by ``method``; or keep the ``variance`` that quadrature found for one plain term."""
         likelihood, family = self.likelihood, self.likelihood.counts.family
         x = None if variance is None else np.arcsinh(np.sqrt(variance / likelihood.units))[None]
-        estimate = estimate_with(self.structure, likelihood, self.total, method, priors, 1.0, x)
+        estimate = estimate_with(self.structure, likelihood, method, priors, 1.0, x)
         rates = self.total / self.size
         targets = Targets(self.structure, estimate, rates, self.size, None, self.weights, family)
         scale = Scale(TRANSFORMS["logit" if isinstance(family, Binomial) else "log"])

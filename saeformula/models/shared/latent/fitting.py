@@ -8,7 +8,7 @@ import numpy as np
 
 from saeformula.engines.latent.estimate import LatentEstimate
 from saeformula.engines.latent.laplace import CountData, LaplaceLikelihood
-from saeformula.engines.latent.likelihood import LatentLikelihood, RowResponses
+from saeformula.engines.latent.likelihood import LatentLikelihood
 from saeformula.engines.latent.means import PosteriorMeans
 from saeformula.engines.latent.normal import NormalLikelihood
 from saeformula.engines.latent.predictor import LatentBlup, LatentPredictor
@@ -45,7 +45,6 @@ def refuse_unused_priors(method: str, priors: Any) -> None:
 def estimate_with(
     structure: TermStructure,
     likelihood: LatentLikelihood,
-    response: Array,
     method: str,
     priors: Any,
     largest: float,
@@ -54,7 +53,7 @@ def estimate_with(
     """Maximise, unless ``x`` is given. The default prior has P(σ > ``largest``) = 0.01."""
     refuse_unused_priors(method, priors)
     prior = Prior.read(priors, largest, bool(structure.bym2)) if method == "hb" else _WEAK_PRIOR
-    design, data = structure.design, RowResponses(response[None])
+    design, data = structure.design, likelihood.observed
     weight = (
         likelihood.first_gram.border[-design.p :, 0, -design.p :].trace() / design.p * design.n_rows
     )
@@ -102,7 +101,7 @@ def estimate_normal(
     if variances is None and spread <= 1e-12 * np.abs(net).max():
         raise DataError(f"The fixed terms fit {structure.sample.endog_name!r} exactly. Use fewer.")
     spread = spread if variances is None else max(spread, np.sqrt(np.median(variances)))
-    estimate = estimate_with(structure, likelihood, net, method, priors, largest or 3 * spread)
+    estimate = estimate_with(structure, likelihood, method, priors, largest or 3 * spread)
     if variances is None and estimate.fit.scale[0] < 1e-9 * spread**2 * precision.min():
         raise DataError(
             f"Less than a billionth of the variance of {structure.sample.endog_name!r} is left "

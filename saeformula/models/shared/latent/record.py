@@ -99,7 +99,8 @@ class Recorder:
         full, restricted = (float(likelihood.loglike(pieces, scale, r)[0]) for r in (False, True))
         weights, trace = likelihood.weights(fit.x), error.hat_trace
         resid = estimate.data.y.T - likelihood.design.rows.times(given.mean)
-        deviance = (np.log(2 * np.pi * scale / weights) + weights * resid**2 / scale).sum()
+        deviance = len(resid) * np.log(2 * np.pi * scale[0]) - np.log(weights).sum()
+        deviance += np.vdot(weights * resid, resid) / scale[0]
         facts = {
             "full_llf": full,
             "restricted_llf": restricted

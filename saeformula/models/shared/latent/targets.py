@@ -22,7 +22,7 @@ from saeformula.models.shared.latent import cells as reading
 from saeformula.models.shared.latent.cells import CellSums, LevelCells
 from saeformula.models.shared.latent.record import ErrorModel
 from saeformula.models.shared.latent.structure import TermStructure, error_logs
-from saeformula.numerics.arrays import Array, group_sums
+from saeformula.numerics.arrays import Array, group_indicator, group_sums
 from saeformula.numerics.targets import Rows, at_positions, inverse_positions
 from saeformula.population import batches
 from saeformula.population.domains import place_sample, question_census
@@ -39,8 +39,10 @@ def _error_variance(terms: RandomTerms, slopes: Array, centre: Array, rows: Rows
 def _by_domain(domain: Array, values: Array, size: int) -> sparse.csr_array:
     """Return the (size, n) matrix that adds ``values`` into their domains; -1 is none."""
     kept = (domain >= 0) & (values != 0)
-    entries = values[kept], domain[kept], np.append(0, np.cumsum(kept))
-    return sparse.csc_array(entries, shape=(size, len(domain))).tocsr()
+    if kept.all():
+        return group_indicator(domain, size, values).tocsr()
+    entries = values[kept], (domain[kept], np.flatnonzero(kept))
+    return sparse.csr_array(entries, shape=(size, len(domain)))
 
 
 @dataclass(frozen=True, eq=False)
