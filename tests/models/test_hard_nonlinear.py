@@ -153,3 +153,17 @@ def test_tables_show_the_conditional_mse_where_errors_differ_by_area(model):
     table = res.summary_frame(n_boot=79, rng=0)
     assert table.attrs["mse"] == "cmse" and np.allclose(table["mse"], res.cmse())
     assert "cMSE" in res.summary().as_text()
+
+
+@pytest.mark.filterwarnings("ignore::saeformula.SAEWarning")
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_conjugate_upper_limits_far_from_the_only_events(family):
+    """Simulated rates of about 0.004, whose few events make the fitted slope steep and vague."""
+    n, y = (
+        [129, 7, 9, 12, 64, 100, 276, 6, 13, 8, 373, 23, 8, 65],
+        [2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0],
+    )
+    x = [1.28, -0.41, -1.94, 0.63, 0.27, -0.62, 0.79, -1.28, 0.89, 1.58, 1.14, -0.47, -0.85, 0.71]
+    table = pd.DataFrame({"n": n, "y": y, "x": x, "area": range(len(n))})
+    upper = sae.conjugate("y ~ x | area", table, family=family, size="n").fit().pred_int()["upper"]
+    assert (upper > 0.004).all()

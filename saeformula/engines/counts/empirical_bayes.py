@@ -6,7 +6,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from saeformula.engines.counts import search
 from saeformula.engines.counts.families import CountFamily
@@ -24,6 +24,8 @@ from saeformula.uncertainty.terms import Bounds
 _EXTREME_SCORE = 8.0
 # Beyond this variance of a prior mean's link, the delta method no longer describes its error.
 _VAGUE = 0.1
+# Beyond this one, a gamma with a fifth of it has a shape below 1, and piles up at zero.
+_VERY_VAGUE = 5.0
 
 
 @dataclass(frozen=True)
@@ -111,12 +113,13 @@ class EmpiricalBayes(
         doubt = (weights * priors.eta_variance[:, self.aim]).sum(axis=0)
         if not isinstance(self.family, CountFamily) or not (vague := doubt > _VAGUE).any():
             return matched
-        # Each node keeps a fifth of the variance, which makes the mixture smooth.
-        spread, narrow = (
-            np.sqrt(0.8 * np.minimum(priors.eta_variance, 100.0)),
-            priors.eta_variance / 5,
-        )
-        nodes, rule = gauss_hermite(7)
+        # Each node keeps some of the variance, which makes the mixture smooth.
+        (nodes, rule), kept = gauss_hermite(7), 0.2
+        if doubt.max() > _VERY_VAGUE:
+            nodes, kept = np.linspace(-3.75, 3.75, 31), 0.01
+            rule = softmax(-(nodes**2) / 2)
+        bounded = np.minimum(priors.eta_variance, 100.0)
+        spread, narrow = np.sqrt((1 - kept) * bounded), kept * bounded
         parts = [
             self._given_tau(
                 Priors(priors.eta + node * spread, narrow, priors.tau, vague), self.data
