@@ -23,7 +23,8 @@ _COMPONENTS = {"sigma2_v": "sigma21", "rho": "rho1", "sigma2_t": "sigma22", "rho
 def _as_given(proxmat: Any, sample: Sample, periods: int = 1) -> dict[str, Any]:
     """Return the options that read the matrix by position, and leave its weights alone.
 
-    Labels that a column of the data has in another order show that position would be wrong.
+    Labels that a column of the data, or its row names, have in another order show that position
+    would be wrong.
     """
     is_frame = isinstance(proxmat, pd.DataFrame)
     if is_frame and proxmat.shape[0] == proxmat.shape[1]:
@@ -34,6 +35,10 @@ def _as_given(proxmat: Any, sample: Sample, periods: int = 1) -> dict[str, Any]:
         return {"neighbors": matrix, "standardise": False}
     keys = pd.Index([label_key(name) for name in names])
     columns = [sample.table.iloc[::periods, at] for at in range(sample.table.shape[1])]
+    index = sample.table.index[::periods]
+    # Nameless whole numbers only tell where the rows stood before they were sorted.
+    if any(index.names) or not pd.api.types.is_integer_dtype(index):
+        columns += [index.get_level_values(level) for level in range(index.nlevels)]
     orders = [keys.get_indexer([label_key(label) for label in column]) for column in columns]
     orders = [o for o in orders if np.array_equal(np.sort(o), np.arange(len(keys)))]
     if orders and not any((np.diff(order) == 1).all() for order in orders):

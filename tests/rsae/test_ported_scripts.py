@@ -138,6 +138,9 @@ def test_rsae_matches_a_labelled_proxmat_in_another_order():
     with pytest.warns(sae.DataWarning, match="another order"):
         found = rsae.eblupSFH("y ~ x", "v", labelled.iloc[order, order], data=d).eblup
     assert np.allclose(found, expected)
+    with pytest.warns(sae.DataWarning, match="another order"):
+        found = rsae.eblupSFH("y ~ x", "v", labelled.iloc[order, order], data=d.set_index("area"))
+    assert np.allclose(found.eblup, expected)
 
 
 @pytest.mark.parametrize("terms", ["flag + x:flag", "x:I(z > 0)", "flag - 1", "flag * x"])

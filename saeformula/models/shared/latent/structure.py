@@ -163,8 +163,17 @@ class TermStructure:
         levels, sample = self.levels[number], self.sample
         is_rows = sample.level == "area" and levels is sample.areas
         found = read_neighbors(neighbors, sample, None if is_rows else levels)
-        if len(found.others):
-            self.levels[number] = levels.append(found.others.set_names(levels.names))
+        others, n_others = found.others, found.matrix.shape[0] - len(levels)
+        if n_others > len(others) and sample.listed_areas is not None:
+            # A matrix without labels keeps the areas of the dropped rows, in the table's order.
+            others = sample.listed_areas[~sample.listed_areas.isin(levels)]
+        if n_others != len(others):
+            raise DataError(
+                "`neighbors` has no labels, and a dropped row has no area of its own to name its "
+                "place on the map. Give each row its area, or label the matrix's rows and columns."
+            )
+        if n_others:
+            self.levels[number] = levels.append(others.set_names(levels.names))
         weights, links = found.standardised, found.matrix.sign()
         uneven = np.abs(
             weights.data * np.repeat(np.diff(weights.indptr), np.diff(weights.indptr)) - 1
