@@ -306,9 +306,8 @@ class AreaPrediction(JointInference, Publishing):
         >>> moved.aggregate(None, "ni").estimate.round(6).item()
         1.0
         """
-        errors = (
-            None if mse is None else Estimates(self._predictor, self._layout, mse=mse, rng=0).mse
-        )
+        source = regions.source_of_errors(self._predictor, method)
+        errors = None if mse is None else Estimates(source, self._layout, mse=mse, rng=0).mse
         moved = regions.benchmark(
             self._predictor, self._layout, weights, target, method, by, errors
         )

@@ -20,7 +20,7 @@ from saeformula.errors import (
 from saeformula.inputs import frames, labels
 from saeformula.numerics.arrays import Array, group_sums
 from saeformula.report.layout import Layout
-from saeformula.uncertainty.derived import Benchmarked, Regions, regional_means
+from saeformula.uncertainty.derived import Adjusted, Benchmarked, Regions, regional_means
 from saeformula.uncertainty.predictor import AnyPredictor
 
 BENCHMARK_METHODS = ("ratio", "difference", "logit", "optimal", "constrained-bayes")
@@ -81,6 +81,12 @@ def aggregate(
     return regional_means(predictor, regions), grouped
 
 
+def source_of_errors(predictor: AnyPredictor, method: str) -> AnyPredictor:
+    """Return the predictor whose MSEs ``method`` uses. An earlier adjustment hides no spread."""
+    is_spread = choose(method, BENCHMARK_METHODS, "method") == "constrained-bayes"
+    return predictor.best if is_spread and isinstance(predictor, Adjusted) else predictor
+
+
 def benchmark(
     predictor: AnyPredictor,
     layout: Layout,
@@ -116,7 +122,7 @@ def benchmark(
     if method in ("ratio", "difference", "logit"):
         mse = None
     elif mse is None:
-        mse = predictor.repeatable_mse()
+        mse = source_of_errors(predictor, method).repeatable_mse()
     if mse is not None and not (np.isfinite(mse) & (mse >= 0)).all():
         raise DataError(
             f"Benchmarking by {method!r} shares the gap by MSE, which is infinite or negative "

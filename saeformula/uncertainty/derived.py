@@ -49,6 +49,10 @@ class Regions:
         counted = np.where(self.shares > 0, values, 0.0)
         return (group_indicator(self.codes, self.size, self.shares**power) @ counted.T).T
 
+    def spread(self, values: Array) -> Array:
+        """Return the weighted variance of the values by group, (..., G)."""
+        return self.total((values - self.total(values)[..., self.codes]) ** 2)
+
 
 class Derived(Wrapper):
     """Shares the data, the fit, the simulator and the direct estimates of ``base``."""
@@ -186,13 +190,18 @@ class Benchmarked(Adjusted):
             shift += step * np.sign(goal - self.regions.total(expit(log_odds + shift[:, codes])))
         return expit(log_odds + shift[:, codes])
 
-    def _restore_spread(self, centred: Array, variances: Array) -> Array:
-        """Stretch the deviations from each region's mean to the spread of the true values."""
+    def _restore_spread(self, centred: Array, variances: Array, best: Array) -> Array:
+        """Stretch the deviations from each region's mean to the spread of the true values.
+
+        That is the spread of the ``best`` estimates plus what their errors hide. What an earlier
+        benchmark has added is not added again, nor taken away.
+        """
         regions, codes = self.regions, self.regions.codes
         # Twice centred, or the stretch would multiply the rounding error of the mean.
         centred = centred - regions.total(centred)[:, codes]
         spread, hidden = regions.total(centred**2), regions.total((1 - regions.shares) * variances)
-        stretch = np.where(spread > _LEAST_SPREAD * hidden, np.sqrt(1 + hidden / spread), 1.0)
+        wanted = np.maximum(spread, hidden + regions.spread(best))
+        stretch = np.where(spread > _LEAST_SPREAD * hidden, np.sqrt(wanted / spread), 1.0)
         return stretch[:, codes] * centred
 
     @property
@@ -201,11 +210,11 @@ class Benchmarked(Adjusted):
         regions, estimate = self.regions, self.base.estimate
         if self.method != "constrained-bayes":
             return np.zeros(regions.size, dtype=bool)
-        spread = regions.total((estimate - regions.total(estimate)[regions.codes]) ** 2)
+        spread = regions.spread(estimate)
         return spread < _LEAST_SPREAD * regions.total((1 - regions.shares) * self._variances)
 
-    def adjust(self, estimates: Array, data: Any) -> Array:
-        """Benchmark ``estimates`` (R, K) that were made from ``data``."""
+    def adjust(self, estimates: Array, data: Any, best: Array) -> Array:
+        """Benchmark ``estimates`` (R, K), which were ``best`` when made from ``data``."""
         regions, codes, variances = self.regions, self.regions.codes, self._variances
         means = regions.total(estimates)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -222,15 +231,18 @@ class Benchmarked(Adjusted):
                 moved = estimates + portion * (goal - means)[:, codes]
             else:
                 centred = estimates - means[:, codes]
-                moved = goal[:, codes] + self._restore_spread(centred, variances)
+                moved = goal[:, codes] + self._restore_spread(centred, variances, best)
         return np.where(self._movable, moved, estimates)
 
     def predict(self, fit: Any, data: Any) -> Array:
-        return self.adjust(self.base.predict(fit, data), data)
+        estimates = best = self.base.predict(fit, data)
+        if self.method == "constrained-bayes" and self.best is not self.base:
+            best = self.best.predict(fit, data)
+        return self.adjust(estimates, data, best)
 
     @cached_property
     def estimate(self) -> Array:
-        return self.adjust(self.base.estimate[None], self.data)[0]
+        return self.adjust(self.base.estimate[None], self.data, self.best.estimate[None])[0]
 
 
 class Aggregated(Derived):

@@ -63,6 +63,25 @@ def test_constrained_bayes_matches_the_posterior_spread(res, table):
     assert_allclose(shares @ (moved - shares @ moved) ** 2, spread, rtol=0.003)
 
 
+@pytest.mark.parametrize("mse", [None, "analytic"])
+def test_constrained_bayes_restores_the_spread_only_once(res, table, mse):
+    options = {"method": "constrained-bayes", "mse": mse}
+    once = res.benchmark("n", 10.5, **options)
+    twice = once.benchmark("n", 10.5, **options)
+    assert_allclose(twice.estimate, once.estimate, rtol=1e-12)
+    assert_allclose(*(one.mse("bootstrap", n_boot=20, rng=0) for one in (twice, once)))
+    shares = (table["n"] / table["n"].sum()).to_numpy()
+    draws = np.random.default_rng(0).normal(res.eblup, np.sqrt(res.mse()), (20_000, 60))
+    spread = ((draws - (draws @ shares)[:, None]) ** 2 @ shares).mean()
+    shifted = res.benchmark("n", method="difference", by="region")
+    moved = shifted.benchmark("n", 10.5, **options).estimate
+    assert_allclose(shares @ (moved - 10.5) ** 2, spread, rtol=0.003)
+    # Stretching each region has already given more than that spread, which a second step keeps.
+    regional = res.benchmark("n", by="region", **options)
+    moved = regional.benchmark("n", 10.5, **options).estimate
+    assert_allclose(moved - 10.5, regional.estimate - shares @ regional.estimate, atol=1e-12)
+
+
 def test_bootstrap_agrees_with_the_analytic_mse_after_a_given_target(res):
     moved = res.benchmark("n", 10.5, "difference")
     assert (moved.mse("bootstrap", rng=0) / moved.mse()).mean() == pytest.approx(1, abs=0.03)
