@@ -148,10 +148,12 @@ def _split(text: str, separators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     yield before, _join(piece)
 
 
-def _pieces(text: str, *separators: str) -> list[str]:
-    return [piece for _, piece in _split(text, separators)]
+@lru_cache(maxsize=128)
+def _pieces(text: str, *separators: str) -> tuple[str, ...]:
+    return tuple(piece for _, piece in _split(text, separators))
 
 
+@lru_cache(maxsize=128)
 def _inside(text: str, opener: str) -> str | None:
     """Return x if the whole of ``text`` is ``opener(x)``."""
     outer = [token.text for token in tokenize(text) if token.depth == 0 and token.kind != "space"]
@@ -171,7 +173,7 @@ def parse_formula(formula: str) -> ParsedFormula:
         )
     sides = _pieces(formula, "~")
     if len(sides) == 1 and len(bare := _pieces(formula, "|")) == 2 and bare[0]:
-        sides = [bare[0], f"1 | {bare[1]}"]
+        sides = bare[0], f"1 | {bare[1]}"
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"The formula {formula!r} needs a response, one ~ and terms. {_EXAMPLE}")
     fixed, *areas = _pieces(sides[1], "|", "||")
@@ -239,7 +241,7 @@ def _groupings(text: str, slopes: str | None = None, *, correlated: bool = True)
     return found
 
 
-def successes_and_failures(response: str) -> list[str] | None:
+def successes_and_failures(response: str) -> tuple[str, ...] | None:
     """Return the two sides of ``cbind(yes, no)``."""
     parts = _pieces(_inside(response, "cbind") or "", ",")
     return parts if len(parts) == 2 and all(parts) else None

@@ -18,6 +18,8 @@ from saeformula.inputs.frames import as_numbers, plain_column
 from saeformula.numerics.arrays import Array
 
 _WHOLE_NUMBER = re.compile(r"(\d+)(?:\.0+)?")
+# A hash table that starts at this size, not at the number of rows, stays in the cache.
+_MANY_AREAS = 2**13
 
 
 def label_key(label: Any) -> Hashable:
@@ -35,7 +37,7 @@ def factorize(column: pd.Series, *, sort: bool) -> tuple[Array, pd.Index]:
         found = _code_integers(np.asarray(column.values), sort)
         if found is not None:
             return found[0], pd.Index(found[1], name=column.name)
-    codes, uniques = pd.factorize(column)
+    codes, uniques = pd.factorize(column, size_hint=min(len(column), _MANY_AREAS))
     values = np.asarray(uniques)
     if values.dtype == object:
         values = plain_column(pd.Series(values, dtype=object)).to_numpy()

@@ -223,11 +223,13 @@ class FormulaTerms:
             self.names = [str(name[0]) if name else "Intercept" for name in names]
             matrix = np.empty((n_rows, len(names)), order="F")
             for position, name in enumerate(names):
-                if name:
-                    about = f"Column {name[0]!r} of `{table}`"
-                    matrix[:, position] = frames.as_numbers(columns[name[0]], about)
-                else:
+                if not name:
                     matrix[:, position] = 1.0
+                elif (column := columns[name[0]]).dtype.kind in "iufb":
+                    matrix[:, position] = column.values
+                else:
+                    about = f"Column {name[0]!r} of `{table}`"
+                    matrix[:, position] = frames.as_numbers(column, about)
             return matrix
         matrix, spec = self._materialise(self._spec or self._formula, columns, table, n_rows)
         if self._spec is None:

@@ -16,6 +16,8 @@ _RANK_TOLERANCE = 1e-12
 _OUTER_CELLS = 2**21
 # Up to this condition number of the scaled cross-products, their Cholesky factor keeps 13 digits.
 _WELL_CONDITIONED = 500.0
+# Up to this many rows, reflections cost less than checking that.
+_FEW_ROWS = 1500
 
 
 def stacked_factor(row_blocks: Iterable[Array], n_columns: int) -> Array:
@@ -36,11 +38,11 @@ def tall_factor(block: Callable[[slice], Array], n_rows: int, width: int) -> Arr
     Cross-products cost a quarter of the reflections, and are used where they are as accurate.
     """
     parts = list(blocks(n_rows, width, max(2**15, 4 * width * width)))
-    if len(parts) > 1:
+    if n_rows > max(_FEW_ROWS, 4 * width):
         with np.errstate(all="ignore"):
             first = block(parts[0])
             gram = first.T @ first
-            if _gram_factor(gram) is not None:
+            if len(parts) == 1 or _gram_factor(gram) is not None:
                 for rows in map(block, parts[1:]):
                     gram += rows.T @ rows
                 if (factor := _gram_factor(gram)) is not None:

@@ -35,25 +35,30 @@ class Secant:
         self.curvature = np.empty((size, len(lower), len(lower)))
 
     def __call__(self, x: Array, rows: Array) -> Derivatives:
-        value, score = self._scored(x, rows)
         if self._calls % _REMEASURE:
+            value, score = self._scored(x, rows)
             moved, fall = x - self._x[rows], self._score[rows] - score
             self.curvature[rows] += _rank_one(self.curvature[rows], moved, fall)
         else:
-            self.curvature[rows] = self._measure(x, rows, score)
+            value, score, self.curvature[rows] = self._measure(x, rows)
         self._calls += 1
         self._x[rows], self._score[rows] = x, score
         pinned = np.where(score > 0, x >= self._upper, x <= self._lower)
         return Derivatives(value, score, _definite(self.curvature[rows], score, ~pinned))
 
-    def _measure(self, x: Array, rows: Array, score: Array) -> Array:
+    def _measure(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the value, the score, and the curvature from differences."""
         widths = np.where(x + _DIFFERENCE > self._upper, -_DIFFERENCE, _DIFFERENCE)
-        slopes = [
-            (score - self._scored(x + widths * axis, rows)[1]) / (widths @ axis)[:, None]
-            for axis in np.eye(x.shape[1])
-        ]
-        matrix = np.stack(slopes, axis=1)
-        return (matrix + matrix.swapaxes(1, 2)) / 2
+        points = [x, *(x + widths * axis for axis in np.eye(x.shape[1]))]
+        if len(x) == 1:
+            # One problem's points share the cost of a call.
+            values, scores = self._scored(np.vstack(points), rows.repeat(len(points)))
+            value, scores = values[:1], scores[:, None]
+        else:
+            found = [self._scored(point, rows) for point in points]
+            value, scores = found[0][0], np.array([score for _, score in found])
+        matrix = (scores[0] - scores[1:]).swapaxes(0, 1) / widths[:, :, None]
+        return value, scores[0], (matrix + matrix.swapaxes(1, 2)) / 2
 
 
 def _rank_one(curvature: Array, moved: Array, fall: Array) -> Array:

@@ -30,9 +30,12 @@ def row_keys(columns: Sequence[Array], keys: Array | None = None) -> Array:
     return keys
 
 
-def distinct(keys: Array) -> tuple[Array, Array]:
-    """Return each key's number among the distinct ones, and one row that holds each."""
-    codes, found = pd.factorize(keys)
+def distinct(keys: Array, expected: int | None = None) -> tuple[Array, Array]:
+    """Return each key's number among the distinct ones, and one row that holds each.
+
+    Where few are ``expected``, the hash table starts small and stays in the cache.
+    """
+    codes, found = pd.factorize(keys, size_hint=expected)
     rows = np.empty(len(found), dtype=np.intp)
     rows[codes] = np.arange(len(keys))
     return codes, rows

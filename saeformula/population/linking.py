@@ -62,7 +62,7 @@ def repeated_rows(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[pd.DataFra
     columns = {name: frame[name].values for name in names}
     if _are_distinct(_raw_keys([own[_glimpse(len(frame))] for own in columns.values()])):
         return None
-    codes, rows = distinct(_raw_keys(list(columns.values())))
+    codes, rows = distinct(_raw_keys(list(columns.values())), _GLIMPSE)
     return frame.take(rows).reset_index(drop=True), np.bincount(codes)
 
 
@@ -110,7 +110,7 @@ def merge_alike(units: Units) -> Batch:
         return Batch(Cells.of(domain, area, units.counts, weights, rows), areas, domains)
     if _are_distinct(keys(_glimpse(len(area)))):
         return Batch(Cells.of(domain, area, 1, weights, rows), areas, domains)
-    codes, first = distinct(keys(slice(None)))
+    codes, first = distinct(keys(slice(None)), _GLIMPSE)
     cells = Cells.of(domain[first], area[first], np.bincount(codes), weights[first], rows[first])
     return Batch(cells, areas, domains)
 

@@ -135,7 +135,11 @@ def reported_sizes(sample: Sample) -> Array:
 
 def area_layout(sample: Sample, areas: pd.Index, position: Array) -> Layout:
     """Label one estimate per area; ``position`` finds the areas in the sample."""
-    sampled = np.bincount(sample.codes, sample.sampled) > 0
+    sampled = (
+        sample.counts > 0
+        if sample.level == "unit"
+        else np.bincount(sample.codes, sample.sampled) > 0
+    )
     n = reported_sizes(sample) if sample.level == "area" else sample.counts
     table = sample.table if sample.level == "area" and areas is sample.areas else None
     return Layout(

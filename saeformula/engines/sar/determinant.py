@@ -29,6 +29,7 @@ class Determinant:
     def __init__(self, weights: sparse.csr_array) -> None:
         self._weights, self._n = weights, weights.shape[0]
         self._pieces: dict[int, Array] = {}
+        self._latest: dict[float, tuple[float, float]] = {}
 
     @cached_property
     def radius(self) -> float:
@@ -59,11 +60,14 @@ class Determinant:
 
     def _factorised(self, rho: Array) -> tuple[Array, Array]:
         parts, matrix = self._ordered.data, self._ordered.copy()
-        values, slopes = np.empty((2, len(rho)))
-        for row, value in enumerate(rho):
+        # A search comes back to the ρ that it has just left, when it moves the variance alone.
+        found, wanted = dict(self._latest), rho.tolist()
+        for value in set(wanted) - found.keys():
             matrix.data = parts.imag - complex(value, _STEP) * parts.real
             pivots = _eliminate(matrix, "NATURAL").U.diagonal()
-            values[row], slopes[row] = np.log(pivots.real).sum(), (pivots.imag / pivots.real).sum()
+            found[value] = np.log(pivots.real).sum(), (pivots.imag / pivots.real).sum()
+        self._latest = {value: found[value] for value in wanted}
+        values, slopes = np.transpose([found[value] for value in wanted])
         return 2 * values, 2 * slopes / _STEP
 
     def _interpolated(self, rho: Array) -> tuple[Array, Array]:
