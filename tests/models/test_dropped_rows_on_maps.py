@@ -8,7 +8,7 @@ import saeformula as sae
 pytestmark = pytest.mark.filterwarnings("ignore::saeformula.SAEWarning")
 
 FITS = {
-    "fh": lambda term, table, links: sae.fh(f"y ~ x | {term}", table, "D", neighbors=links),
+    "fh": lambda term, table, links: sae.fh(f"y ~ x | {term}", table, vardir="D", neighbors=links),
     "glmm": lambda term, table, links: sae.glmm(f"count ~ x | {term}", table, neighbors=links),
 }
 
