@@ -20,7 +20,7 @@ from saeformula.uncertainty.resampling import Plan
 _COMPONENTS = {"sigma2_v": "sigma21", "rho": "rho1", "sigma2_t": "sigma22", "rho_t": "rho2"}
 
 
-def _as_given(proxmat: Any, sample: Sample, periods: int = 1) -> dict[str, Any]:
+def _as_given(proxmat: Any, sample: Sample, data: Any, periods: int = 1) -> dict[str, Any]:
     """Return the options that read the matrix by position, and leave its weights alone.
 
     Labels that a column of the data, or its row names, have in another order show that position
@@ -35,7 +35,7 @@ def _as_given(proxmat: Any, sample: Sample, periods: int = 1) -> dict[str, Any]:
         return {"neighbors": matrix, "standardise": False}
     keys = pd.Index([label_key(name) for name in names])
     columns = [sample.table.iloc[::periods, at] for at in range(sample.table.shape[1])]
-    index = sample.table.index[::periods]
+    index = (data if isinstance(data, pd.DataFrame) else sample.table).index[::periods]
     # Nameless whole numbers only tell where the rows stood before they were sorted.
     if any(index.names) or not pd.api.types.is_integer_dtype(index):
         columns += [index.get_level_values(level) for level in range(index.nlevels)]
@@ -59,7 +59,7 @@ def _fit_spatial(
     formula: str, vardir: Any, proxmat: Any, method: str, data: Any
 ) -> tuple[Any, RList]:
     sample = read_formula(formula, data, "area", vardir=vardir)
-    res = SpatialFayHerriot._from_sample(sample, **_as_given(proxmat, sample)).fit(method)
+    res = SpatialFayHerriot._from_sample(sample, **_as_given(proxmat, sample, data)).fit(method)
     variances = {"refvar": res.vcomp["sigma2_v"], "spatialcorr": res.vcomp["rho"]}
     return res, area_level_result(res, {"method": res.method.upper()}, **variances)
 
@@ -216,7 +216,7 @@ def _fit_panel(
     sample = read_formula(formula, data, "panel", area, time, vardir)
     options = {
         "time_effects": "ar1" if model == "ST" else "independent",
-        **_as_given(proxmat, sample, T),
+        **_as_given(proxmat, sample, data, T),
     }
     res = SpatioTemporalFayHerriot._from_sample(sample, **options).fit()
     components = pd.DataFrame({"estimate": res.vcomp, "std.error": res.vcomp_se}).rename(
