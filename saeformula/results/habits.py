@@ -4,49 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import wraps
-from inspect import Signature, signature
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeformula.errors import DataError, OptionError, first_few
+from saeformula.errors import DataError, OptionError
 from saeformula.inputs import frames
+from saeformula.inputs.arguments import bind
 from saeformula.inputs.formula import parse_formula
 from saeformula.inputs.spelling import quoted
 from saeformula.report.account import spelled
 
-_NO_TUNING = "The search needs no tuning, and warns if it fails: leave it out."
-_INSTEAD = {
-    "vc_formula": "Write each further random term in the formula, as in 'y ~ x + (1 | g) | area'.",
-    "random": "Write the random terms in the formula, as in 'y ~ x + (1 + x | area)'.",
-    "offset": "Write it in the formula, as in 'y ~ x + offset(z) | area'.",
-    "exposure": "Pass it as size=.",
-    "drop_cols": "Leave those terms out of the formula.",
-    "exog": "Pass the table first, without a name, or as means= or census=.",
-    "cov_type": "The errors are the model's. For others see mse('nonparametric').",
-    **dict.fromkeys(("maxiter", "disp", "start_params", "tol", "full_output"), _NO_TUNING),
-}
 # Options whose rows are areas or pairs of them, and so cannot be cut with the table's rows.
 _MAPS = ("neighbors", "distances")
-
-
-class UnknownArgumentError(OptionError, TypeError):
-    """A function was given an argument that it does not take."""
-
-
-def bind(known: Signature, name: str, arguments: tuple[Any, ...], options: Any) -> dict[str, Any]:
-    """Name the arguments that were given, and for one that ``known`` lacks say what to use."""
-    names = [one for one in known.parameters if one not in ("self", "cls")]
-    for unknown in (one for one in options if one not in names):
-        remedy = _INSTEAD.get(unknown) or frames.suggest(unknown, names).strip()
-        raise UnknownArgumentError(
-            f"{name} has no argument {unknown!r}. {remedy or f'It takes {first_few(names, 20)}.'}"
-        )
-    try:
-        return dict(known.bind(*arguments, **options).arguments)
-    except TypeError as error:
-        raise UnknownArgumentError(f"{name}: {error}. It takes {first_few(names, 20)}.") from None
 
 
 def with_reml(fit: Callable[..., Any]) -> Callable[..., Any]:

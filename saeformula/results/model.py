@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from saeformula.inputs import frames
+from saeformula.inputs.arguments import bind
 from saeformula.inputs.formula import parse_formula
 from saeformula.inputs.reading import sample_from_arrays, sample_from_formula
 from saeformula.inputs.sample import Level, Sample
 from saeformula.numerics.arrays import Array
 from saeformula.report.account import spelled
-from saeformula.results.habits import bind, with_groups, with_reml
+from saeformula.results.habits import with_groups, with_reml
 
 # The options that hold one value for each row.
 _NUMBERS = ("vardir", "size", "weights")

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from saeformula.errors import NotAvailableError, OptionError, choose
+from saeformula.inputs.arguments import bind
 from saeformula.report import account
 from saeformula.report.estimates import Estimates, choose_interval, conditional_method
 from saeformula.report.layout import Layout
 from saeformula.report.view import Step
 from saeformula.results import regions
-from saeformula.results.habits import bind
 from saeformula.results.joint import JointInference
 from saeformula.results.publishing import Publishing
 from saeformula.uncertainty.predictor import AnyPredictor

@@ -10,6 +10,7 @@ import pandas as pd
 
 from saeformula.errors import DataError, DataWarning, OptionError, choose, warn
 from saeformula.inputs import frames
+from saeformula.inputs.arguments import advising
 from saeformula.inputs.sample import Sample
 from saeformula.numerics.arrays import Array
 from saeformula.population.means import which_table
@@ -24,6 +25,11 @@ from saeformula.survey.stages import SamplingStage, Stages
 from saeformula.survey.variances import DesignVariances
 
 
+@advising(
+    subset="The design needs every row: set the response to NaN outside the subpopulation.",
+    groups="Name the areas in the formula, as in 'y | area'.",
+    ids="Pass the clusters as cluster=.",
+)
 def direct(
     formula: str,
     data: Any,

@@ -119,6 +119,9 @@ def test_help_explains_the_model():
         (lambda: sae.ner("y ~ x | area", UNITS, subset=1 * (UNITS["x"] > 0)), "True or False"),
         (lambda: sae.select(sae.ner, "y ~ x | area", UNITS, subset=UNITS["w"] > 2), "rows wanted"),
         (lambda: sae.fh("y ~ x | area", area_table()), "vardir"),
+        (lambda: sae.direct("y | area", UNITS, subset=UNITS["w"] > 2), "NaN outside"),
+        (lambda: sae.direct("y | area", UNITS, clusters="area"), "'cluster'"),
+        (lambda: sae.direct("y | area", UNITS, "w"), "by name"),
     ],
 )
 def test_other_habits_name_the_remedy(habit, remedy):
