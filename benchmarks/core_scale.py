@@ -5,6 +5,7 @@
 All data are simulated.
 """
 
+import os
 import subprocess
 import sys
 import timeit
@@ -40,7 +41,10 @@ def import_seconds(statement):
         "from time import perf_counter as now; a = now(); import pandas, formulaic; b = now(); "
         f"{statement}; print(now() - b, b - a)"
     )
-    runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(5)]
+    # An installed package is compiled once, so the time to compile it is not counted.
+    cached = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-c", script]
+    runs = [subprocess.check_output(command, env=cached).split() for _ in range(5)]
     return np.array(runs, dtype=float).min(axis=0)
 
 
