@@ -58,6 +58,26 @@ def test_ebp_cmse_follows_the_level_of_the_area():
     assert (abs(np.log(ratio)) < np.log(1.5)).all(), f"se/RMSE, poorest and richest: {ratio}"
 
 
+def test_weighted_ebp_cmse_counts_the_error_of_reweighting_the_sample():
+    """Over areas it averages to the MSE, however much of each is sampled."""
+    r = np.random.default_rng(0)
+    a, place = np.repeat(range(90), 20), np.tile(range(20), 90)
+    census = pd.DataFrame({"a": a, "x": r.normal(size=1800), "first": place < 3})
+    y = np.exp(3 + 0.3 * census.x + r.normal(0, 0.3, 90)[a] + r.normal(0, 0.5, 1800))
+    survey = census.assign(y=y, w=r.lognormal(0, 0.8, 1800))[place < np.tile([10, 19, 20], 30)[a]]
+    res = sae.ebp("y ~ x | a", survey, weights="w").fit()
+    options = {"census": census, "threshold": 20, "indicators": ["mean", "headcount"]}
+    found = res.get_prediction(**options)
+    conditional, overall = (
+        method(n_boot=200, rng=1).groupby(np.arange(90) % 3).mean()
+        for method in (found.cmse, found.mse)
+    )
+    assert np.allclose(conditional[:2] / overall[:2], 1, atol=0.3)
+    assert np.allclose(conditional[2:], 0)
+    parts = res.get_prediction(by="first", **options).cmse(n_boot=20, rng=1)
+    assert np.allclose(parts.loc[True], 0) and (parts.loc[False] > 0).all()
+
+
 def _sugasawa(seed):
     r = np.random.default_rng(seed)
     x = r.normal(0, 5**0.5, 30)

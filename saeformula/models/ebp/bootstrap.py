@@ -70,6 +70,21 @@ class PovertyPredictor(BestPredictor):
                 self._kept_pivots.setdefault(plan, []).append(pivots)
         return total / n_good
 
+    def _weighting_errors(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the effects less their estimates (R, M), and the sampled units' values (R, N).
+
+        The weights' noise is in both the estimated effects and the reweighted responses, so the
+        two errors are taken together from a simulated survey. The observed gap between plain and
+        reweighted responses will not do: under informative sampling it is no error.
+        """
+        survey, y = self.survey, self.data.y
+        other, source = self._draw(self.fit, size, rng)
+        deviations = source.effects - survey.posterior(self.fit, other, self._places).effects
+        law = survey.posterior(self.fit, y, self._places)
+        own, moved = survey.reweighted(law, y), survey.reweighted(source, other)
+        own = survey.moved_alike(law, own, moved, other)
+        return deviations, np.where(self._counted_in_full, y, own)
+
     def _conditional_errors(self, size: int, rng: np.random.Generator) -> Replicates:
         """Return (θ̂* − θ*)² with the survey held as it is (after Booth and Hobert 1998).
 
@@ -79,10 +94,12 @@ class PovertyPredictor(BestPredictor):
         survey, fit, y = self.survey, self.fit, np.repeat(self.data.y, size, axis=0)
         other, source = self._draw(fit, size, rng)
         given = survey.posterior(fit, self.data.y, self._places)
-        drawn = given.effects + survey.deviations(fit, self.data.y, self._places, size, rng)[0]
+        if self._reweights_sample:
+            deviations, own = self._weighting_errors(size, rng)
+        else:
+            deviations, own = survey.deviations(fit, self.data.y, self._places, size, rng)[0], y
         truth_seed, seed = rng.integers(2**63, size=2).tolist()
-        law = replace(source, effects=drawn)
-        truth = self._truth(law, self._as_if_unweighted(law, y), truth_seed)
+        truth = self._truth(replace(source, effects=given.effects + deviations), own, truth_seed)
         # Another shift might leave observed responses outside the transform's domain.
         held = fit.scale if "shift" in survey.scaling.choice.estimated else None
         refit, lines = survey.refit(other, held), self._lines(SurveyDraws(other))

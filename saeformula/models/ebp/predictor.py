@@ -148,19 +148,27 @@ class BestPredictor(Predictor[SurveyDraws, ScaledFit]):
                 means[..., k] = np.clip(means[..., k], 0, 1 if one.kind == "headcount" else np.inf)
         return means
 
+    @property
+    def _reweights_sample(self) -> bool:
+        return bool(self.census.observed.any() and np.ptp(self.survey.weights))
+
+    @property
+    def _counted_in_full(self) -> Array:
+        """Flags of the sampled units whose area or domain has no others, (N,)."""
+        census = self.census
+        domain = np.where(census.observed, census.unit_domain, 0)
+        seen = np.bincount(domain, census.unit_weight * census.observed, self._size)
+        return (seen >= census.mass * (1 - 1e-12))[domain] | census.in_counted_area
+
     def _as_if_unweighted(self, law: Law, y: Array) -> Array:
         """Return the responses that the sampled units count with, in their domains.
 
         Under informative sampling their residuals are not the population's. So each is moved to
         its quantile of the area's weighted residuals, unless its area or domain is fully counted.
         """
-        survey, census = self.survey, self.census
-        if not census.observed.any() or not np.ptp(survey.weights):
+        if not self._reweights_sample:
             return y
-        domain = np.where(census.observed, census.unit_domain, 0)
-        seen = np.bincount(domain, census.unit_weight * census.observed, self._size)
-        complete = (seen >= census.mass * (1 - 1e-12))[domain]
-        return np.where(complete | census.in_counted_area, y, survey.reweighted(law, y))
+        return np.where(self._counted_in_full, y, self.survey.reweighted(law, y))
 
     def _exact(
         self, fit: ScaledFit, y: Array, lines: Lines, plan: Plan

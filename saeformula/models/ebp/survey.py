@@ -105,6 +105,20 @@ class SurveyFit:
         stays = np.abs(resid - before) < 1e-7 * law.error_sd[:, None]
         return np.where(stays, y, law.scale.inverse(regression + resid))
 
+    def moved_alike(self, law: Law, y: Array, start: Array, end: Array) -> Array:
+        """Move ``y`` (1, N) as ``start`` moves to ``end``, each (R, N), on the transformed scale.
+
+        A unit takes the step of the one whose residual has its rank among the area's.
+        """
+        scale, regression = law.scale, law.regression(self.design)
+        t, first = scale.forward(y), scale.forward(start)
+        steps = np.where(start == end, 0.0, scale.forward(end) - first)
+        ranked = np.lexsort(((t - regression)[0], self.codes))
+        for row, resid in zip(steps, first - regression, strict=True):
+            row[ranked] = row[np.lexsort((resid, self.codes))]
+        moved = scale.inverse(t + steps)
+        return np.where((steps == 0) | ~np.isfinite(moved), y, moved)
+
     def draw(self, law: Law, centres: Array, rng: np.random.Generator) -> Array:
         """Return responses (R, N) whose t has the means ``centres``, and the errors of ``law``.
 
