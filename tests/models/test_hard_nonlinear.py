@@ -1,5 +1,7 @@
 """Counts and transforms on simulated data with rare events, poles and informative weights."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,6 +78,22 @@ def test_weighted_ebp_cmse_counts_the_error_of_reweighting_the_sample():
     assert np.allclose(conditional[2:], 0)
     parts = res.get_prediction(by="first", **options).cmse(n_boot=20, rng=1)
     assert np.allclose(parts.loc[True], 0) and (parts.loc[False] > 0).all()
+
+
+@pytest.mark.parametrize(("area_sd", "warns"), [(0.4, False), (1.0, True)])
+def test_boxcox_cmse_is_the_lognormal_one_or_warns(area_sd, warns):
+    r = np.random.default_rng(1)
+    a = np.repeat(range(400), 8)
+    survey = pd.DataFrame({"a": a, "y": r.lognormal(r.normal(3, area_sd, 400)[a], 0.5)})
+    res = sae.boxcox("y ~ 1 | a", survey, power=0).fit()
+    found = res.get_prediction(means=pd.DataFrame({"a": range(401)}))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        unsampled = found.cmse().iloc[-1]
+    v = res.vcomp.iloc[0]
+    exact = found.estimate.iloc[-1] ** 2 * (np.exp(2 * v) - 2 * np.exp(v / 2) + 1)
+    assert any("In 1 area the error is so skewed" in str(w.message) for w in caught) == warns
+    assert (unsampled < 0.95 * exact) == warns
 
 
 def _sugasawa(seed):

@@ -312,7 +312,14 @@ class BoxCoxPredictor(Wrapper, HasPivot[Any, Any], Resamples[Any, Any]):
                 variance,
                 3,
             )
-            return np.fmin(squares, 2 * variance * self._stretch(self.estimate) ** 2)[targets]
+            most = 2 * variance * self._stretch(self.estimate) ** 2
+        if n_capped := int((squares > most)[targets].sum()):
+            warn(
+                f"In {count(n_capped, 'area')} the error is so skewed that the conditional MSE "
+                "leaves out its upper tail, and may be far too low. Rely on pred_int() there.",
+                MethodWarning,
+            )
+        return np.fmin(squares, most)[targets]
 
     def _report_inflation(self, values: Array) -> None:
         """Warn where the power's error swamps the rest, as a few far-off replicates then rule."""
