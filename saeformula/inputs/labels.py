@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+import threading
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -17,6 +18,7 @@ from saeformula.errors import DataError, DataWarning, count, first_few, warn
 from saeformula.inputs.frames import as_numbers, plain_column
 from saeformula.numerics.arrays import Array
 
+_LOOKUP = threading.Lock()
 _WHOLE_NUMBER = re.compile(r"(\d+)(?:\.0+)?")
 # A hash table that starts at this size, not at the number of rows, stays in the cache.
 _MANY_AREAS = 2**13
@@ -121,6 +123,16 @@ def _by_key(labels: pd.Index) -> dict[Hashable, list[int]]:
     return groups
 
 
+def look_up(labels: pd.Index | Array, known: pd.Index) -> Array:
+    """Return the exact position of each label in ``known``, or -1, from any thread.
+
+    pandas 2 fills an index's hash table at its first use, and another of Dask's threads would read
+    it half filled.
+    """
+    with _LOOKUP:
+        return known.get_indexer(labels)
+
+
 def match_labels(labels: pd.Index, known: pd.Index, table: str) -> Array:
     """Return the position of each of the distinct ``labels`` in ``known``, or -1.
 
@@ -132,7 +144,7 @@ def match_labels(labels: pd.Index, known: pd.Index, table: str) -> Array:
             f"The areas are named by {count(known.nlevels, 'column')}, but the labels of "
             f"`{table}` have {labels.nlevels}. Label both tables in the same way."
         )
-    positions = known.get_indexer(labels)
+    positions = look_up(labels, known)
     both_numeric = labels.dtype.kind in "iuf" and known.dtype.kind in "iuf"
     if both_numeric or (positions >= 0).all():
         return positions

@@ -140,14 +140,14 @@ class Linker:
             area if self.domains is None else find_labels(batch.domains, self.domains)[cells.domain]
         )
         weight = [cells.weight] if self.by_weight else []
-        found = self.keys.get_indexer(row_keys([area, domain, *weight], batch.keys))
+        found = labels.look_up(row_keys([area, domain, *weight], batch.keys), self.keys)
         met = cells[np.flatnonzero(found >= 0)]
         return found[found >= 0], np.column_stack([met.count, met.mass, met.mass * met.weight])
 
 
 def find_labels(found: pd.Index, known: pd.Index) -> Array:
     """Match as `labels.match_labels` does, which warns and refuses once all batches are read."""
-    positions = known.get_indexer(found)
+    positions = labels.look_up(found, known)
     if (positions < 0).any() and not (found.dtype.kind in "iu" and known.dtype.kind in "iu"):
         loose = {labels.label_key(label): k for k, label in enumerate(known.tolist())}
         others = found[positions < 0].tolist()

@@ -17,6 +17,7 @@ import pandas as pd
 
 from saeformula.errors import DataError
 from saeformula.inputs.files import scratch
+from saeformula.inputs.labels import look_up
 from saeformula.numerics.arrays import Array, blocks
 from saeformula.population import batches
 from saeformula.population.cells import Cells
@@ -111,10 +112,7 @@ class Rereader:
     ) -> tuple[Result, int]:
         """Return ``function`` of the batch's cells, and the batch's checksum."""
         batch = merge_alike(self.reader.read(frame))
-        areas, domains = (
-            self.areas.get_indexer(batch.areas),
-            self.domains.get_indexer(batch.domains),
-        )
+        areas, domains = look_up(batch.areas, self.areas), look_up(batch.domains, self.domains)
         if min(areas.min(), domains.min()) < 0:
             raise self._changed()
         checksum = batch.checksum()
