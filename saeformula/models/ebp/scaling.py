@@ -21,6 +21,8 @@ from saeformula.numerics.transforms import BOX_COX, TRANSFORMS, PowerTransform, 
 
 CRITERIA = ("ml", "skewness")
 _STEP = 1e-5
+# Beyond this x the shift is 3,000 spreads, the transform is straight, and a root is rounding.
+_STRAIGHT = 4.0
 _LOGGED = re.compile(r"(np\.)?log(1p|2|10)?\(")
 
 
@@ -129,7 +131,10 @@ class Scaling:
             # The shift puts the least response at spread·exp(2x), which keeps it positive.
             pull = partial(self._shift_pull, y - least[:, None], spread, first)
             x = follow(pull, np.full(len(y), -0.5), -LARGEST_POWER)
-            shift, at_limit = spread * np.exp(2 * x) - least, np.abs(x) == LARGEST_POWER
+            shift, at_limit = (
+                spread * np.exp(2 * x) - least,
+                (x == -LARGEST_POWER) | (x > _STRAIGHT),
+            )
         else:
             shift = np.full(len(y), choice.shift)
         power, unit = np.zeros(len(y)), np.ones(len(y))
