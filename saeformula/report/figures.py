@@ -58,6 +58,10 @@ def _decimals(values: pd.Series, digits: int) -> int | None:
     return digits - 1 - math.floor(math.log10(sizes.quantile(0.25))) if len(sizes) else None
 
 
+def _is_huge(values: pd.Series) -> bool:
+    return bool(values.notna().any() and values.abs().median() >= 1e12)
+
+
 def decimals(table: pd.DataFrame) -> dict[str, int | None]:
     """Return the decimals for each column of figures, or ``None`` where it needs an exponent.
 
@@ -69,7 +73,7 @@ def decimals(table: pd.DataFrame) -> dict[str, int | None]:
     )
     found.update(mse=_decimals(table["mse"], 2), n=int((table["n"].dropna() % 1).any()))
     return {
-        name: None if (k or 0) > 8 or table[name].abs().median() >= 1e12 else max(k or 0, 0)
+        name: None if (k or 0) > 8 or _is_huge(table[name]) else max(k or 0, 0)
         for name, k in found.items()
     }
 
