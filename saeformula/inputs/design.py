@@ -49,10 +49,14 @@ Terms = FormulaTerms | ArrayTerms
 
 def require_finite(matrix: Array, names: Sequence[str], rows: pd.Index, table: str) -> None:
     """Refuse an infinite or undefined value, naming its column and rows."""
+    flat = matrix.ravel("K")
     with np.errstate(all="ignore"):
         # A finite sum of squares settles it, in a third of the time.
-        if np.isfinite((flat := matrix.ravel("K")) @ flat) or (finite := np.isfinite(matrix)).all():
+        if np.isfinite(flat @ flat):
             return
+    finite = np.isfinite(matrix)
+    if finite.all():
+        return
     column = int(finite.all(axis=0).argmin())
     raise DataError(
         f"{names[column]!r} is infinite or undefined in rows {first_few(rows[~finite[:, column]])} "

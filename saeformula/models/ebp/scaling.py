@@ -131,10 +131,8 @@ class Scaling:
             # The shift puts the least response at spread·exp(2x), which keeps it positive.
             pull = partial(self._shift_pull, y - least[:, None], spread, first)
             x = follow(pull, np.full(len(y), -0.5), -LARGEST_POWER)
-            shift, at_limit = (
-                spread * np.exp(2 * x) - least,
-                (x == -LARGEST_POWER) | (x > _STRAIGHT),
-            )
+            shift = spread * np.exp(2 * x) - least
+            at_limit = (x == -LARGEST_POWER) | (x > _STRAIGHT)
         else:
             shift = np.full(len(y), choice.shift)
         power, unit = np.zeros(len(y)), np.ones(len(y))
