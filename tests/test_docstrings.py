@@ -6,7 +6,6 @@ import inspect
 import pkgutil
 import re
 
-import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 
@@ -83,5 +82,4 @@ def test_examples_give_what_they_show(name, tmp_path):
             names = run(one, {"sae": sae})
         for method in methods(one):
             run(method, names)
-    plt.close("all")
     assert not report, "".join(report)

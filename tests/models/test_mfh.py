@@ -230,7 +230,7 @@ def test_derived_predictions_have_a_bootstrap_matrix_only(gappy):
 
 
 def test_contains_and_plot(gappy):
-    plt = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("matplotlib.pyplot")
     res = mfh("x", gappy).fit()
     region = pickle.loads(pickle.dumps(res.pred_region()))
     assert region.contains(res.eblup.iloc[::-1, ::-1]).all()
@@ -238,7 +238,6 @@ def test_contains_and_plot(gappy):
     assert region.contains(center[::-1])["a005"] and not region.contains([0, 0]).any()
     ax = region.plot("a005")
     outline = ax.lines[0].get_xydata()
-    plt.close(ax.figure)
     for point in outline[::40] - center.to_numpy():
         assert region.contains(center + 0.999 * point)["a005"]
         assert not region.contains(center + 1.001 * point)["a005"]

@@ -27,12 +27,6 @@ SHEETS = ["Estimates", "About", "Summary", "Coefficients", "Key"]
 AWKWARD = ["=1+1", "<b>", "a_b & c", "#N/A", "00123", "$\\x$", "_x0041_", "+1"]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def fit(labels=None, m=12):
     table = area_table(m if labels is None else len(labels))
     table["area"] = table["area"] if labels is None else labels
