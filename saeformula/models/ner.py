@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any, Self
 
 from saeformula.engines.oneway import record
+from saeformula.engines.oneway.informative import check_informative_weights
 from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
 from saeformula.errors import OptionError, choose
@@ -129,7 +130,8 @@ class NestedError(Model):
         target = self._sample.default_target
         predictor = nested_predictor(self._units, method, target, self._weights)
         fit_record, final = record.conclude(predictor, method)
-        if weighted:
+        if self._weights is not None:
+            check_informative_weights(self._units, self._weights)
             fit_record = dataclasses.replace(fit_record, notes=(WEIGHTS_NOTE,))
         return SAEResults(self, fit_record, final)
 

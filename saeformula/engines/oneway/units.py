@@ -100,11 +100,15 @@ class UnitStatistics:
         rows = np.column_stack([self.deviations, self.within_residuals])
         return group_cross_products(rows, self.codes, self.model.m)
 
+    def within_slopes(self, centred: Array) -> Array:
+        """Regress values less their area means, (..., N), on `deviations`, giving (..., p)."""
+        return centred @ self.deviations * self._inverse_lengths**2
+
     def reduce(self, responses: Array) -> OneWayData:
         """Return the statistics of other responses (R, N), net of any offset, on this design."""
         means = (group_indicator(self.codes, self.model.m) @ responses.T).T / self.counts
         centred = responses - means[:, self.codes]
-        beta = centred @ self.deviations * self._inverse_lengths**2
+        beta = self.within_slopes(centred)
         resid = centred - beta @ self.deviations.T
         within = Within(self.within.gram, beta, np.einsum("ij,ij->i", resid, resid), self.within.df)
         return OneWayData(means, self.data.n_rows, within)
