@@ -50,10 +50,31 @@ def test_the_shift_is_that_of_a_dense_regression_in_any_order_and_units():
     table = simulated(0.6).sample(400, random_state=0)
     design = np.column_stack([pd.get_dummies(table["area"], dtype=float), table["x"]])
     resid = table["y"] - design @ np.linalg.lstsq(design, table["y"], rcond=None)[0]
-    shift = resid @ np.log(table["w"]) / np.sqrt(resid @ resid * (len(table) - design.shape[1]))
+    relative = table["w"] / table.groupby("area")["w"].transform("mean")
+    shift = resid @ relative / np.sqrt(resid @ resid * (len(table) - design.shape[1]))
     other = table[::-1].assign(y=1e6 * table["y"], w=1e3 * table["w"], area=-table["area"])
     for one in (table, other):
         assert f"by {shift:.2f} standard" in said(FITS["ner"], one)[0]
+
+
+def test_areas_of_one_unit_change_nothing():
+    table, single = simulated(0.6, m=20, n=8), simulated(0.6, m=900, n=1).eval("area = area + 20")
+    assert said(FITS["ner"], pd.concat([table, single])) == said(FITS["ner"], table) != []
+
+
+def test_a_rare_stratum_with_large_weights_is_found():
+    table = simulated(0, n=200)
+    rare = table.index % 20 == 0
+    assert said(FITS["ner"], table.assign(y=table["y"] + 2 * rare, w=1.0 + 9 * rare))
+
+
+def test_clusters_with_their_own_weights_seldom_give_a_false_alarm():
+    def clustered(seed):
+        table = simulated(0, m=5, n=40, seed=seed)
+        effect, log_weight = np.random.default_rng([seed, 1]).normal(size=(2, 10)).repeat(20, 1)
+        return table.assign(y=table["y"] + 0.7 * effect, w=np.exp(log_weight))
+
+    assert sum(len(said(FITS["ner"], clustered(seed))) for seed in range(200)) <= 4
 
 
 def test_a_slight_link_in_a_large_survey_is_let_pass():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
@@ -11,7 +12,7 @@ import numpy as np
 from saeformula.engines.oneway.informative import check_informative_weights
 from saeformula.engines.oneway.nested import nested_predictor
 from saeformula.engines.oneway.units import UnitStatistics
-from saeformula.errors import EstimationError, choose
+from saeformula.errors import DataError, EstimationError, choose
 from saeformula.inputs import checks
 from saeformula.inputs.sample import Sample
 from saeformula.models.ebp.effects import FittedEffects, OneTerm
@@ -154,10 +155,10 @@ class EmpiricalBest(Model):
         weights = np.ones(len(transformed)) if self._weights is None else self._weights
         data = sample.endog, unit_design(sample.rows), sample.codes, weights
         effects = self._fit_effects(transformed, method)
-        # A variance function can be fitted where no within-area regression can.
-        within_df = len(weights) - len(sample.areas) - sample.rows.exog.shape[1]
-        if self._weights is not None and within_df > 0:
-            check_informative_weights(UnitStatistics(sample, transformed), weights)
+        if self._weights is not None:
+            # A variance function can be fitted where no within-area regression can.
+            with contextlib.suppress(DataError):
+                check_informative_weights(UnitStatistics(sample, transformed), weights)
         survey = SurveyFit(self._scaling, effects, scale, self._is_empirical, *data)
         results = (
             EmpiricalBestTermResults if type(effects) is SeveralTerms else EmpiricalBestResults
