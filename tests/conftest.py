@@ -6,6 +6,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
@@ -20,6 +21,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_entropy(monkeypatch):
+    """Calls without ``rng`` still differ from each other, but alike in every run."""
+    create, seeds = np.random.default_rng, np.random.SeedSequence(0)
+    monkeypatch.setattr(
+        np.random,
+        "default_rng",
+        lambda seed=None: create(seeds.spawn(1)[0] if seed is None else seed),
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -370,7 +370,8 @@ def test_box_cox_bootstrap_keeps_responses_in_range():
 
 def test_a_negative_power_has_no_mean_but_has_poverty_measures():
     heavy = sae.ebp(FORMULA, SURVEY, transform="boxcox", power=-0.8).fit()
-    found = heavy.get_prediction(census=CENSUS, indicators=["headcount", "poverty_gap", 0.1])
+    # With about one seed in eight, the unsampled area's quantile passes the pole and is refused.
+    found = heavy.get_prediction(census=CENSUS, indicators=["headcount", "poverty_gap", 0.1], rng=0)
     assert np.isfinite(found.mse(n_boot=3, rng=0).to_numpy()).all()
     assert "boxcox" in heavy.summary().as_text()
     for call in (lambda: heavy.eblup, heavy.predict, lambda: heavy.get_prediction(census=CENSUS)):

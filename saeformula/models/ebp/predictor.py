@@ -26,7 +26,7 @@ from saeformula.uncertainty.terms import Bounds, normal_quantile
 SERIAL = Plan(n_boot=2, seed=(0,), n_jobs=1, progress=False)
 NEGATIVE_POWER = (
     "A negative Box-Cox power gives infinite values with positive probability. Use "
-    "transform='dual' or 'log', or ask get_prediction for poverty measures and quantiles only"
+    "transform='dual' or 'log', or ask get_prediction for poverty measures only"
 )
 
 
