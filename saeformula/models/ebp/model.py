@@ -155,10 +155,6 @@ class EmpiricalBest(Model):
         weights = np.ones(len(transformed)) if self._weights is None else self._weights
         data = sample.endog, unit_design(sample.rows), sample.codes, weights
         effects = self._fit_effects(transformed, method)
-        if self._weights is not None:
-            # A variance function can be fitted where no within-area regression can.
-            with contextlib.suppress(DataError):
-                check_informative_weights(UnitStatistics(sample, transformed), weights)
         survey = SurveyFit(self._scaling, effects, scale, self._is_empirical, *data)
         results = (
             EmpiricalBestTermResults if type(effects) is SeveralTerms else EmpiricalBestResults
@@ -166,14 +162,21 @@ class EmpiricalBest(Model):
         return results(self, _record(survey, method, bool(at_limit[0])), survey)
 
     def _fit_effects(self, transformed: Array, method: str) -> FittedEffects:
-        if self._structure and self._weights is not None:
-            return WeightedVariances(self._structure, transformed, method, self._weights)
+        sample, weights = self._sample, self._weights
         if self._structure:
-            return SeveralTerms(self._structure, transformed, method)
-        units, target = UnitStatistics(self._sample, transformed), self._sample.default_target
-        if method == "henderson" and self._weights is not None:
-            return OneTerm(henderson_predictor(units, target, self._weights))
-        return OneTerm(nested_predictor(units, method, target, self._weights))
+            if weights is None:
+                return SeveralTerms(self._structure, transformed, method)
+            effects = WeightedVariances(self._structure, transformed, method, weights)
+            # A variance function can be fitted where no within-area regression can.
+            with contextlib.suppress(DataError):
+                check_informative_weights(UnitStatistics(sample, transformed), weights)
+            return effects
+        units, target = UnitStatistics(sample, transformed), sample.default_target
+        if weights is not None:
+            check_informative_weights(units, weights)
+            if method == "henderson":
+                return OneTerm(henderson_predictor(units, target, weights))
+        return OneTerm(nested_predictor(units, method, target, weights))
 
 
 def _notes(survey: SurveyFit, method: str) -> Iterator[str]:
